@@ -1,0 +1,1 @@
+//! Tools that exercise the product: the workload, its history checker, and the simulations.

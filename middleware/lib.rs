@@ -1,0 +1,7 @@
+//! SQLite-backed caching middleware for mobile apps.
+
+#![allow(dead_code, unused_imports)]
+
+#[cfg(feature = "cli")]
+mod lab;
+mod policy;
