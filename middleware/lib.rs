@@ -5,3 +5,8 @@
 #[cfg(feature = "cli")]
 mod lab;
 mod policy;
+mod sabotage;
+#[path = "../schema/mod.rs"]
+mod schema;
+
+pub use schema::{Freshness, Key, Value};

@@ -1,0 +1,94 @@
+//! All the tables that an origin serves.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Code, Map, Problem, RowId, Table, Value};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Dialect {
+    #[default]
+    Sqlite,
+    Postgres,
+}
+
+/// Something in the origin that is not served.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Skipped {
+    pub name: String,
+    /// The cause and the remedy.
+    pub reason: String,
+}
+
+/// A catalog as it travels.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CatalogSpec {
+    /// Identifies the database, on every station. It changes when the origin is detached or replaced.
+    pub origin: String,
+    pub dialect: Dialect,
+    pub tables: Vec<Arc<Table>>,
+    pub skipped: Vec<Skipped>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "CatalogSpec", into = "CatalogSpec")]
+pub struct Catalog {
+    spec: CatalogSpec,
+    by_name: Map<Arc<str>, usize>,
+    version: u64,
+}
+
+impl From<CatalogSpec> for Catalog {
+    fn from(mut spec: CatalogSpec) -> Catalog {
+        spec.tables.sort_by(|left, right| left.name.cmp(&right.name));
+        let by_name =
+            spec.tables.iter().enumerate().map(|(index, table)| (table.name.clone(), index)).collect();
+        let described = serde_json::to_vec(&(&spec.origin, &spec.tables)).unwrap_or_default();
+        // 48 bits, so that JavaScript reads the number exactly.
+        let version = super::tag::hash_bytes(&described) >> 16;
+        Catalog { spec, by_name, version }
+    }
+}
+
+impl From<Catalog> for CatalogSpec {
+    fn from(catalog: Catalog) -> CatalogSpec {
+        catalog.spec
+    }
+}
+
+impl std::ops::Deref for Catalog {
+    type Target = CatalogSpec;
+
+    fn deref(&self) -> &CatalogSpec {
+        &self.spec
+    }
+}
+
+impl Catalog {
+    /// Equal for equal tables of one origin, on every station.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Finds a table by its exact name, else as SQL would, ignoring case.
+    pub fn table(&self, name: &str) -> Option<&Arc<Table>> {
+        let exact = self.by_name.get(name).map(|index| &self.tables[*index]);
+        exact.or_else(|| self.tables.iter().find(|table| table.name.eq_ignore_ascii_case(name)))
+    }
+
+    pub fn require_table(&self, name: &str) -> Result<&Arc<Table>, Problem> {
+        self.table(name).ok_or_else(|| {
+            let detail = match self.skipped.iter().find(|skipped| skipped.name.eq_ignore_ascii_case(name)) {
+                Some(skipped) => format!("{name:?} is not served: {}", skipped.reason),
+                None => format!("there is no table {name:?}; GET /v1/tables lists those that are served"),
+            };
+            Problem::new(Code::UnknownTable, detail)
+        })
+    }
+
+    pub fn row_id(&self, table: &str, key: &[Value]) -> Result<RowId, Problem> {
+        self.require_table(table)?.row_id(key)
+    }
+}

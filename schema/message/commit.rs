@@ -1,0 +1,167 @@
+//! `POST /v1/commit` and `POST /v1/commits`.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Basis, SelectionSpec, Standing, WireRow};
+use crate::schema::table::is_default;
+use crate::schema::value::Operand;
+use crate::schema::{Named, Position, Problem, Tag, Value};
+
+/// The claims of a token.
+pub type Claims = serde_json::Map<String, serde_json::Value>;
+
+/// Names a transaction, for ever and on every station.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    pub client: String,
+    pub seq: u64,
+}
+
+/// Unknown fields are refused: a misspelt `reads` would otherwise switch validation off in silence.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Commit {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seq: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reads: Vec<Read>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub selections: Vec<SelectionRead>,
+    /// With none, the commit only validates, and no outcome is kept.
+    pub writes: Vec<Write>,
+    /// The database that the transaction was made against.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub origin: Option<String>,
+    /// On a retry: a position that the client had seen before it first sent the transaction.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub first_sent: Option<Position>,
+    /// Earlier transactions that must have committed, besides those that `through` and `key_of` name.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub needs: Vec<TransactionId>,
+    /// The sender's link. It gets no indication, and holds leases on the reply's rows.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub link: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub report_since: Option<Position>,
+    /// From an edge, with an admin token: the claims of the user whose commit this is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub on_behalf_of: Option<Claims>,
+}
+
+impl Commit {
+    pub fn id(&self) -> Option<TransactionId> {
+        Some(TransactionId { client: self.client.clone()?, seq: self.seq? })
+    }
+
+    pub fn standing(&self) -> Standing {
+        Standing { link: self.link.clone(), after: None, report_since: self.report_since }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Read {
+    pub table: String,
+    pub key: Vec<Operand>,
+    /// The version that was read or, with `through`, the one that the pending writes were laid over.
+    pub tag: Tag,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub through: Option<Through>,
+}
+
+/// The pending transactions whose writes a read saw. The read stands if `first` was applied to the
+/// version in its `tag`, each later one to what the one before left, and the row is as `last` left it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Through {
+    pub first: TransactionId,
+    pub last: TransactionId,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SelectionRead {
+    #[serde(flatten)]
+    pub selection: SelectionSpec,
+    pub tag: Tag,
+    /// Pending rows, which `tag` leaves out because `reads` validates each by itself.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub except: Vec<Vec<Operand>>,
+}
+
+/// `follows` names the latest earlier transaction that was pending on the same row, which links the
+/// chain that [`Through`] relies on. It is no dependency by itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Write {
+    Insert {
+        table: String,
+        /// What `key_of` calls this row's key.
+        #[serde(default, rename = "as", skip_serializing_if = "is_default")]
+        name: Option<String>,
+        #[serde(default)]
+        values: Named<Operand>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        follows: Option<TransactionId>,
+    },
+    Update {
+        table: String,
+        key: Vec<Operand>,
+        #[serde(default, skip_serializing_if = "Named::is_empty")]
+        set: Named<Operand>,
+        #[serde(default, skip_serializing_if = "Named::is_empty")]
+        add: Named<Value>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        follows: Option<TransactionId>,
+    },
+    Delete {
+        table: String,
+        key: Vec<Operand>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        follows: Option<TransactionId>,
+    },
+}
+
+impl Write {
+    pub fn table(&self) -> &str {
+        let (Write::Insert { table, .. } | Write::Update { table, .. } | Write::Delete { table, .. }) = self;
+        table
+    }
+}
+
+/// What was decided about a commit. Only a decision that echoes its `client` and `seq` settles one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Decision {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seq: Option<u64>,
+    #[serde(flatten)]
+    pub basis: Basis,
+    pub outcome: Verdict,
+    /// Why it was rejected.
+    #[serde(flatten)]
+    pub problem: Option<Problem>,
+    /// Committed: a row per write, as stored. Rejected: the current rows that were in conflict.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rows: Vec<WireRow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Committed,
+    Rejected,
+}
+
+/// Commits to decide in order. All use the first one's `link`, `report_since` and `on_behalf_of`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CommitsRequest {
+    pub commits: Vec<Commit>,
+}
+
+/// The decisions on the first so many commits, all with one basis. The rest are to be sent again.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CommitsReply {
+    pub decisions: Vec<Decision>,
+}

@@ -1,0 +1,105 @@
+//! The events of a link, and `POST /v1/release`.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::schema::table::is_default;
+use crate::schema::{Key, Named, Position, RowId, Tag, Value};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hello {
+    pub link: String,
+    /// Where the station is. A resumed link gets there only after the confirmations that it missed.
+    pub position: Position,
+    /// The link of `Last-Event-ID` goes on, with its affiliations.
+    pub resumed: bool,
+    pub origin: String,
+    pub schema: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub user: Option<String>,
+    pub heartbeat_ms: u64,
+}
+
+/// One follows `hello` as soon as the link has caught up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// Every confirmation up to here has been sent.
+    pub position: Position,
+    /// When the origin last vouched, in time since the stream was requested; negative if before that.
+    /// Null while the origin cannot be reached.
+    pub vouched_ms: Option<i64>,
+}
+
+/// The body of an indication, and of the retraction that takes it back.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Indication {
+    pub rows: Vec<RowId>,
+}
+
+/// Whole commits, as far as they concern one link. Its number is the event's id, after the link and a colon.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Confirmation {
+    pub position: Position,
+    pub rows: Vec<ConfirmedRow>,
+    /// The ids of selections that changed. Their affiliations have ended.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub selections: Vec<u64>,
+    /// Tables in which anything may have changed. Every affiliation with them has ended, pins too.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tables: Vec<Arc<str>>,
+    /// Rows that did not change, but whose affiliations have ended.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ended: Vec<RowId>,
+}
+
+/// A changed row. With a `tag`, this is its new version (absent if `values` is null) and the affiliation
+/// stays. Without one, the held version is out of date and its plain affiliation has ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ConfirmedRow {
+    pub table: Arc<str>,
+    pub key: Key,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tag: Option<Tag>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub values: Option<Named<Value>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub updated_at: Option<DateTime<Utc>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lifetime_ms: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub absolute: bool,
+    /// All of the link's pins that the row is now in. It has left any other.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pins: Vec<u64>,
+}
+
+/// The link has ended, with all its affiliations.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reset {
+    pub reason: String,
+}
+
+/// Ends affiliations. The rows come back as `ended` in a confirmation, which orders this among reads.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ReleaseRequest {
+    pub link: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rows: Vec<ReleasedRow>,
+    /// The ids of pins and selections. A client never uses a released id again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ids: Vec<u64>,
+    /// Ends the link itself.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub close: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReleasedRow {
+    pub table: Arc<str>,
+    pub key: Key,
+    /// DEWMA's mean, for the station to hand back when the row is read again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mean: Option<f64>,
+}

@@ -1,0 +1,67 @@
+//! `POST /v1/select`.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Basis, Standing, WireRow};
+use crate::schema::table::is_default;
+use crate::schema::{Freshness, Tag, Value};
+
+/// A selection, or one page of it, as a client spells it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SelectionSpec {
+    pub table: String,
+    #[serde(default, rename = "where", skip_serializing_if = "is_default")]
+    pub filter: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub params: Vec<Value>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub order: Option<OrderSpec>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limit: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cursor: Option<String>,
+}
+
+/// `"Total DESC, InvoiceId"`, or the same terms as a list. The key breaks ties.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(untagged, expecting = "an order such as \"Total DESC, InvoiceId\", or a list of such terms")]
+pub enum OrderSpec {
+    Text(String),
+    Terms(Vec<String>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SelectRequest {
+    #[serde(flatten)]
+    pub selection: SelectionSpec,
+    #[serde(flatten)]
+    pub standing: Standing,
+    /// What the link's confirmations call this selection.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub id: u64,
+    /// The version that the client holds.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tag: Option<Tag>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub latest: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SelectReply {
+    #[serde(flatten)]
+    pub basis: Basis,
+    /// Covers the rows of this page.
+    pub tag: Tag,
+    /// The request's tag matched, so `rows` is empty.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unchanged: bool,
+    pub freshness: Freshness,
+    pub lifetime_ms: u64,
+    /// The lease on the selection, which covers its rows.
+    pub lease_ms: u64,
+    /// Present when more rows follow.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cursor: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rows: Vec<WireRow>,
+}
