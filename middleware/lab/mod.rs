@@ -1,1 +1,3 @@
 //! Tools that exercise the product: the workload, its history checker, and the simulations.
+
+pub mod simulate;

@@ -5,3 +5,4 @@ pub mod eviction;
 pub mod hot_set;
 pub mod lifetime;
 pub mod priority;
+pub mod report;
