@@ -3,6 +3,8 @@
 #![allow(dead_code, unused_imports)]
 
 #[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
 mod lab;
 mod policy;
 mod sabotage;
@@ -10,3 +12,6 @@ mod sabotage;
 mod schema;
 
 pub use schema::{Freshness, Key, Value};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::run_command_line;
