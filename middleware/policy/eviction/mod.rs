@@ -3,6 +3,7 @@
 mod dewma;
 mod ewma;
 mod fifo;
+mod forecast;
 mod hybrid;
 mod lists;
 mod lru;
@@ -10,6 +11,8 @@ mod moving_average;
 mod name;
 mod priority;
 mod ranked;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{BuildHasher, Hash};
 
@@ -75,6 +78,7 @@ impl<K: Hash + Eq + Clone> Evictor<K> {
     pub fn new(policy: Policy) -> Self {
         let order: Box<dyn Order> = match policy {
             Policy::Priority { exponent_percent } => Box::new(priority::Priority::new(exponent_percent)),
+            Policy::Forecast => Box::new(forecast::Forecast::new()),
             Policy::Dewma => Box::new(Ranked::<dewma::Dewma>::default()),
             Policy::Cdewma => Box::new(Ranked::<dewma::Cdewma>::default()),
             Policy::Ewma => Box::new(Ranked::<ewma::Ewma>::default()),

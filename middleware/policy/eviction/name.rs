@@ -7,6 +7,9 @@ use std::str::FromStr;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Policy {
+    /// The fewest hits to come, as learned from how soon rows like it were used again.
+    #[default]
+    Forecast,
     /// The fewest hits per unit of time since the last refresh. Written `priority`, or `priority:1.5`.
     Priority {
         /// The exponent on hits, in hundredths. 100 is the published rule.
@@ -23,7 +26,6 @@ pub enum Policy {
     /// The largest smoothed gap, over the last ten gaps only.
     Hybrid,
     /// The least recently used.
-    #[default]
     Lru,
     /// The first to have come in.
     Fifo,
@@ -34,6 +36,7 @@ impl Policy {
 
     /// Every policy, each with its usual settings.
     pub const ALL: &[Self] = &[
+        Self::Forecast,
         Self::PRIORITY,
         Self::Dewma,
         Self::Cdewma,
@@ -48,6 +51,7 @@ impl Policy {
 impl fmt::Display for Policy {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(match *self {
+            Self::Forecast => "forecast",
             Self::PRIORITY => "priority",
             Self::Priority { exponent_percent } => {
                 return formatter.pad(&format!("priority:{}", f64::from(exponent_percent) / 100.0));

@@ -16,6 +16,8 @@ pub(super) struct Priority {
     /// Without holes, so that any index is a fair sample.
     rows: Vec<Row>,
     index_of: Vec<u32>,
+    /// The row whose fill made the cache overflow is not a candidate: room is made for it.
+    newcomer: Option<Slot>,
     exponent: f64,
     random: fastrand::Rng,
 }
@@ -23,7 +25,13 @@ pub(super) struct Priority {
 impl Priority {
     pub fn new(exponent_percent: u16) -> Self {
         let exponent = f64::from(exponent_percent) / 100.0;
-        Self { rows: Vec::new(), index_of: Vec::new(), exponent, random: fastrand::Rng::with_seed(1) }
+        Self {
+            rows: Vec::new(),
+            index_of: Vec::new(),
+            newcomer: None,
+            exponent,
+            random: fastrand::Rng::with_seed(1),
+        }
     }
 
     fn row(&mut self, slot: Slot) -> &mut Row {
@@ -35,6 +43,7 @@ impl Order for Priority {
     fn insert(&mut self, slot: Slot, _fingerprint: u64, now: Ticks) {
         put(&mut self.index_of, slot, self.rows.len() as u32);
         self.rows.push(Row { slot, hits: 1, refreshed: now });
+        self.newcomer = Some(slot);
     }
 
     fn touch(&mut self, slot: Slot, _now: Ticks) {
@@ -61,7 +70,8 @@ impl Order for Priority {
             let row = &self.rows[if count <= SAMPLE { nth } else { self.random.usize(..count) }];
             let hits = f64::from(row.hits);
             let worth = if self.exponent == 1.0 { hits } else { hits.powf(self.exponent) };
-            (worth / (now - row.refreshed).max(1) as f64, row.slot)
+            let priority = worth / (now - row.refreshed).max(1) as f64;
+            (if Some(row.slot) == self.newcomer { f64::INFINITY } else { priority }, row.slot)
         });
         sample.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, slot)| slot)
     }
