@@ -11,7 +11,7 @@ mod sabotage;
 #[path = "../schema/mod.rs"]
 mod schema;
 
-pub use schema::{Freshness, Key, Value};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command_line;
+pub use schema::{Freshness, Key, Value};

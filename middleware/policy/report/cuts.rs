@@ -72,7 +72,7 @@ impl Pattern {
     }
 
     /// The true optimum over the bins, by dynamic programming: a check on both solvers.
-    #[cfg(any(test, feature = "cli"))]
+    #[cfg(feature = "cli")]
     pub fn best_cuts(&self, parts: usize) -> Vec<usize> {
         let bins = self.bins();
         // For a part that starts at each bin: the greatest gain from there on, and the later cuts that give it.

@@ -52,7 +52,7 @@ pub struct Report {
     pub(super) asks_from: u64,
     pub(super) tables: Layer,
     pub(super) whole_tables: Layer,
-    /// A row is clear if any one of these clears it.
+    /// Each one that clears a row does so up to its ceiling, from where a later one may go on.
     pub(super) layers: Vec<Layer>,
 }
 
@@ -163,9 +163,13 @@ impl Doubts<'_> {
     /// Whether this row may have changed.
     pub fn row(&self, table: u64, locus: u64) -> bool {
         let Self { report, position } = *self;
+        let advance = |clear_to: u64, layer: &Layer| match layer.clears(locus, clear_to) {
+            true => clear_to.max(layer.ceiling()),
+            false => clear_to,
+        };
         let cleared = || {
             report.whole_tables.clears(table, position)
-                && report.layers.iter().any(|layer| layer.clears(locus, position))
+                && report.layers.iter().fold(position, advance) == u64::MAX
         };
         self.everything() || self.table(table) && !cleared()
     }

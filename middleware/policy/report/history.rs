@@ -68,10 +68,11 @@ impl History {
         self.period_ends[self.period_ends.len().saturating_sub(periods)]
     }
 
-    /// The window, in periods, that the last report needed to reach `position`, if that is remembered.
+    /// The window, in periods, that the last report needed to reach `position`. Unknown from the oldest period's end
+    /// back, since such a client may have left at any time before.
     pub fn absence(&self, position: u64) -> Option<usize> {
         let reached = self.period_ends.partition_point(|&end| end <= position);
-        (reached > 0).then(|| (self.period_ends.len() - reached).max(1))
+        (position > self.period_ends[0]).then(|| (self.period_ends.len() - reached).max(1))
     }
 
     /// The database's size, within the range that slots are made for. The least leaves a new one room to grow.
@@ -91,9 +92,15 @@ impl History {
 
     /// Lists the rows that changed after `start`, or after what is forgotten.
     pub fn list(&self, slots: u64, start: u64, dating: Dating<'_>) -> Layer {
+        self.list_between(slots, start, u64::MAX, dating)
+    }
+
+    /// The same, without the rows that changed after `end`.
+    pub fn list_between(&self, slots: u64, start: u64, end: u64, dating: Dating<'_>) -> Layer {
         let (grid, floor) = (Grid::slots(slots), start.max(self.rows.floor()));
-        let changes = grid.last_changes(self.rows.after(floor), usize::MAX);
-        Layer::new(grid, floor, &changes, dating)
+        let rows = self.rows.after(floor).skip_while(|row| row.position > end);
+        let changes = grid.last_changes(rows, usize::MAX);
+        Layer::new(grid, floor, &changes, dating).up_to(end)
     }
 
     /// Completes a report. It reaches as far back as its first layer, which covers every row.

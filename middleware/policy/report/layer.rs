@@ -26,6 +26,8 @@ pub struct Layer {
     grid: Grid,
     /// Every block that changed after this position is listed.
     floor: u64,
+    /// Except for the rows whose last change is above this one, which another layer must answer for.
+    ceiling: u64,
     /// The groups' dates, rising, and all above the floor.
     dates: Vec<u64>,
     /// Blocks, rising, each with its group.
@@ -52,7 +54,7 @@ impl Layer {
             left = newer;
         }
         marks.sort_unstable();
-        Self { grid, floor, dates, marks }
+        Self { grid, floor, ceiling: u64::MAX, dates, marks }
     }
 
     /// Says that nothing changed after `floor`.
@@ -60,11 +62,19 @@ impl Layer {
         Self::new(Grid::slots(1), floor, &[], Dating::Exact)
     }
 
+    pub fn up_to(self, ceiling: u64) -> Self {
+        Self { ceiling, ..self }
+    }
+
+    pub fn ceiling(&self) -> u64 {
+        self.ceiling
+    }
+
     pub fn floor(&self) -> u64 {
         self.floor
     }
 
-    /// Whether this layer proves that the row or table has not changed since `position`.
+    /// Whether this layer proves that the row or table has not last changed between `position` and the ceiling.
     pub fn clears(&self, locus: u64, position: u64) -> bool {
         position >= self.floor
             && self.grid.block(locus).is_some_and(|block| {
@@ -90,6 +100,10 @@ impl Layer {
     pub fn write(&self, out: &mut Writer, base: u64) {
         self.grid.write(out);
         out.number(base.wrapping_sub(self.floor));
+        out.flag(self.ceiling < u64::MAX);
+        if self.ceiling < u64::MAX {
+            out.number(base.wrapping_sub(self.ceiling));
+        }
         out.number(self.marks.len() as u64);
         if self.marks.is_empty() {
             return;
@@ -136,9 +150,10 @@ impl Layer {
     pub fn read(input: &mut Reader<'_>, base: u64, allowance: &mut u64) -> Result<Self, DecodeError> {
         let grid = Grid::read(input)?;
         let floor = base.wrapping_sub(input.number()?);
+        let ceiling = if input.flag()? { base.wrapping_sub(input.number()?) } else { u64::MAX };
         let count = input.number_up_to(*allowance)?;
         *allowance -= count;
-        let mut layer = Self { grid, floor, dates: Vec::new(), marks: Vec::new() };
+        let mut layer = Self { grid, floor, ceiling, dates: Vec::new(), marks: Vec::new() };
         if count == 0 {
             return Ok(layer);
         }

@@ -20,6 +20,8 @@ mod grid;
 mod history;
 mod layer;
 mod multilevel;
+#[cfg(feature = "cli")]
+pub mod newton;
 mod optimal;
 mod recency;
 mod scheme;
@@ -29,6 +31,7 @@ mod tests;
 mod ts;
 mod weighted;
 
+pub use auto::{KEY_BYTES, REQUEST_BYTES, TAG_BYTES};
 pub use format::{DecodeError, Doubts, Report, Stamp};
 pub use scheme::{Scheme, UnknownScheme};
 
@@ -41,6 +44,9 @@ trait Composer: Send + Sync {
 
     /// A client came back, having last been current at `position`.
     fn note_return(&mut self, _history: &History, _position: u64, _held_rows: u64) {}
+
+    /// That client had read so many reports since its previous return.
+    fn note_reports_read(&mut self, _reports: u64) {}
 }
 
 /// Remembers changes and writes reports on them.
@@ -56,6 +62,12 @@ impl Reporter {
     /// A reporter for a database of `rows` rows, which knows nothing up to `position`.
     pub fn new(scheme: Scheme, rows: u64, position: u64) -> Self {
         Self { history: History::new(rows, position), composer: scheme.composer() }
+    }
+
+    /// From now on, composes `optimal` as its paper does: over a fixed window, and with no cut for listeners.
+    #[cfg(feature = "cli")]
+    pub fn use_published_optimal(&mut self, window_periods: usize) {
+        self.composer = Box::new(optimal::Optimal::as_published(window_periods));
     }
 
     /// Corrects the database's size, which decides how many slots reports have.
@@ -76,6 +88,12 @@ impl Reporter {
     /// A returning client said that it was last current at `position`. A lie can cost bytes, never freshness.
     pub fn note_return(&mut self, position: u64, held_rows: u64) {
         self.composer.note_return(&self.history, position, held_rows);
+    }
+
+    /// The same client said how many reports it has read since it last announced a return. From this `auto` learns
+    /// how many listeners pay for a longer report.
+    pub fn note_reports_read(&mut self, reports: u64) {
+        self.composer.note_reports_read(reports);
     }
 
     /// Ends a period and returns its report. Every change up to `stamp.position` must have been recorded.

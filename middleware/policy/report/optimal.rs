@@ -16,6 +16,8 @@ pub struct Optimal {
     absences: VecDeque<usize>,
     /// The window and then the cuts, in periods ago. Emptied by a new absence.
     plan: Vec<usize>,
+    /// Set only to reproduce the paper.
+    fixed_window: Option<usize>,
 }
 
 impl Composer for Optimal {
@@ -24,8 +26,8 @@ impl Composer for Optimal {
             self.plan = self.solve();
         }
         // Listeners never say where they are, so they get a cut of their own.
-        let cuts: Vec<u64> =
-            self.plan.iter().chain(&[1]).map(|&periods| history.periods_ago(periods)).collect();
+        let ages = self.plan.iter().copied().chain(self.fixed_window.is_none().then_some(1));
+        let cuts: Vec<u64> = ages.map(|periods| history.periods_ago(periods)).collect();
         history.report(stamp, vec![history.list(history.dense_slots(), cuts[0], Dating::Cuts(&cuts))])
     }
 
@@ -40,10 +42,16 @@ impl Composer for Optimal {
 }
 
 impl Optimal {
+    #[cfg(feature = "cli")]
+    pub fn as_published(window_periods: usize) -> Self {
+        Self { fixed_window: Some(window_periods), ..Self::default() }
+    }
+
     fn solve(&self) -> Vec<usize> {
         let mut absences = Vec::from(self.absences.clone());
         absences.sort_unstable();
-        let window = absences.get(absences.len() * 95 / 100).map_or(0, |&long| long).max(WINDOW_PERIODS);
+        let covering = absences.get(absences.len() * 95 / 100).map_or(0, |&long| long);
+        let window = self.fixed_window.unwrap_or(covering.max(WINDOW_PERIODS));
         let periods_per_bin = window.div_ceil(MAX_BINS);
         // Bins run from the start of the window to now. One imagined absence, spread evenly, gives a first pattern.
         let count = window.div_ceil(periods_per_bin);

@@ -61,7 +61,10 @@ impl World {
                     self.changes.push((table, None, self.position));
                 }
                 1 => self.reporter.set_rows(self.random.u64(..) >> self.random.u32(..64)),
-                2 => self.reporter.note_return(self.random.u64(..), self.random.u64(..)),
+                2 => {
+                    self.reporter.note_return(self.random.u64(..), self.random.u64(..));
+                    self.reporter.note_reports_read(self.random.u64(..) >> self.random.u32(..64));
+                }
                 3..6 => {
                     let position = self.some_position();
                     self.reporter.note_return(position, self.random.u64(..5000));
