@@ -1,3 +1,5 @@
 //! Tools that exercise the product: the workload, its history checker, and the simulations.
 
+pub mod checker;
+pub mod proxy;
 pub mod simulate;
