@@ -6,6 +6,8 @@
 mod cli;
 #[cfg(feature = "cli")]
 mod lab;
+#[cfg(feature = "station")]
+mod origin;
 mod policy;
 mod sabotage;
 #[path = "../schema/mod.rs"]

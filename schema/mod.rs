@@ -3,11 +3,13 @@
 pub mod affinity;
 pub mod catalog;
 pub mod codec;
+pub mod filter;
 pub mod key;
 pub mod message;
 pub mod named;
 pub mod position;
 pub mod problem;
+pub mod query;
 pub mod row;
 pub mod table;
 pub mod tag;

@@ -1,0 +1,169 @@
+//! Decides in memory whether a row matches, wherever that needs no origin.
+
+use rusqlite::types::ValueRef;
+
+use super::field::Kind;
+use super::node::Node;
+use super::{Comparator, Field, Filter, MAX_VALUES, Subquery, Term, ValueSet, value_of};
+use crate::schema::affinity::{Affinity, Collation};
+use crate::schema::table::Comparison;
+use crate::schema::{Row, Table, Value};
+
+/// A larger set is left for the origin to work out.
+const MAX_INLINED_VALUES: usize = 5_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Yes,
+    No,
+    /// Only the origin can tell.
+    Unsure,
+}
+
+impl From<bool> for Verdict {
+    fn from(matches: bool) -> Verdict {
+        if matches { Verdict::Yes } else { Verdict::No }
+    }
+}
+
+/// The results of subqueries, as far as they are known.
+pub trait Sets {
+    fn get(&self, subquery: &Subquery) -> Option<&ValueSet>;
+}
+
+impl Filter {
+    pub fn matches(&self, row: &Row, sets: &dyn Sets) -> Verdict {
+        if row.values.is_none() {
+            return Verdict::No;
+        }
+        self.decide(row, sets).unwrap_or(Verdict::Unsure)
+    }
+
+    /// None if something is lacking: a column, a set or a claim.
+    fn decide(&self, row: &Row, sets: &dyn Sets) -> Option<Verdict> {
+        Some(match &*self.node {
+            Node::Constant(value) => (*value).into(),
+            Node::All(parts) => combine(parts, Verdict::No, row, sets),
+            Node::Any(parts) => combine(parts, Verdict::Yes, row, sets),
+            Node::Null { term, negated } => (resolve(term, row)?.is_null() != *negated).into(),
+            Node::Select { term, subquery, negated, .. } => {
+                sets.get(subquery)?.test(resolve(term, row)?, term.field(), *negated)
+            }
+            Node::Compare { left: term, .. } | Node::List { term, .. } | Node::Like { term, .. }
+                if resolve(term, row)?.is_null() =>
+            {
+                Verdict::No
+            }
+            Node::Compare { left, comparator, right } => {
+                compare(left.field()?, resolve(left, row)?, *comparator, right.field(), resolve(right, row)?)
+            }
+            Node::List { term, values, claims, decided: true, negated } if claims.is_empty() => {
+                let (collation, value) = (term.field()?.collation, resolve(term, row)?);
+                (values.binary_search_by(|listed| collation.compare(listed, value)).is_ok() != *negated)
+                    .into()
+            }
+            Node::List { .. } => Verdict::Unsure,
+            Node::Like { term, pattern, negated } => {
+                let (field, value) = (term.field()?, resolve(term, row)?);
+                let known = matches!(field.kind, Kind::Sqlite | Kind::Text)
+                    && field.decides(resolve(&pattern.source, row)?);
+                // A blob reads as text in the file's encoding, which only the origin knows.
+                if !known || matches!(value, Value::Blob(_)) {
+                    return None;
+                }
+                (pattern.matches(value) != *negated).into()
+            }
+        })
+    }
+
+    /// Replaces each direct subquery by the list of its values, where that matches exactly the same rows.
+    pub fn inline_subqueries(&self, _table: &Table, sets: &dyn Sets) -> Filter {
+        let mut room = MAX_VALUES.saturating_sub(self.to_text().1.len());
+        self.map_conditions(&mut |condition| {
+            let Node::Select { term, inner, subquery, negated } = &*condition.node else {
+                return condition.clone();
+            };
+            match (term, sets.get(subquery)) {
+                (Term::Value(value), Some(set)) => match set.test(value, None, *negated) {
+                    Verdict::Unsure => condition.clone(),
+                    verdict => Filter::constant(verdict == Verdict::Yes),
+                },
+                (Term::Field(outer), Some(set))
+                    if set.len() <= room.min(MAX_INLINED_VALUES) && lists_alike(outer, inner, set) =>
+                {
+                    room -= set.len();
+                    Filter::list(term.clone(), set.values().cloned().collect(), Vec::new(), *negated)
+                }
+                _ => condition.clone(),
+            }
+        })
+    }
+}
+
+/// A list is converted by the outer column's affinity alone, a subquery by those of both columns.
+fn lists_alike(outer: &Field, inner: &Field, set: &ValueSet) -> bool {
+    let converted_alike = || match outer.affinity {
+        Affinity::Text => !inner.affinity.is_numeric() && set.values().all(|value| value.as_f64().is_none()),
+        Affinity::Blob => !inner.affinity.is_numeric(),
+        _ => true,
+    };
+    set.is_empty() || (outer.decides_with(inner) && converted_alike())
+}
+
+fn resolve<'a>(term: &'a Term, row: &'a Row) -> Option<&'a Value> {
+    match term {
+        Term::Field(field) => value_of(row, &field.name),
+        Term::Value(value) => Some(value),
+        Term::Claim(_) => None,
+    }
+}
+
+/// One `decisive` part settles the whole: a No settles AND, and a Yes settles OR.
+fn combine(parts: &[Filter], decisive: Verdict, row: &Row, sets: &dyn Sets) -> Verdict {
+    let mut whole = Verdict::from(decisive == Verdict::No);
+    for part in parts {
+        match part.matches(row, sets) {
+            Verdict::Unsure => whole = Verdict::Unsure,
+            verdict if verdict == decisive => return decisive,
+            _ => {}
+        }
+    }
+    whole
+}
+
+/// Compares a column's value with a literal, or with a value of the `other` column.
+fn compare(
+    field: &Field,
+    left: &Value,
+    comparator: Comparator,
+    other: Option<&Field>,
+    right: &Value,
+) -> Verdict {
+    if right.is_null() {
+        return Verdict::No;
+    }
+    let affinity = match other {
+        Some(other) if field.decides_with(other) => field.affinity_with(other),
+        None if field.decides(right) => Affinity::Blob,
+        _ => return Verdict::Unsure,
+    };
+    let (left, right) = (affinity.for_comparison(left), affinity.for_comparison(right));
+    let ordering = field.collation.compare(&left, &right);
+    let origin_orders = || match field.comparison {
+        Comparison::Sqlite => field.collation == Collation::Binary && encoding_decides(&left, &right),
+        _ => [Some(field), other].into_iter().flatten().any(|field| field.comparison != Comparison::Ordered),
+    };
+    if comparator.orders() && ordering.is_ne() && origin_orders() {
+        return Verdict::Unsure;
+    }
+    comparator.holds(ordering).into()
+}
+
+/// Whether two texts first differ in a character beyond ASCII, where UTF-8 and UTF-16 files disagree.
+fn encoding_decides(left: &Value, right: &Value) -> bool {
+    let (ValueRef::Text(left), ValueRef::Text(right)) = (left.as_sqlite(), right.as_sqlite()) else {
+        return false;
+    };
+    let difference = left.iter().zip(right).find(|(left, right)| left != right);
+    difference.is_some_and(|(left, right)| !left.is_ascii() || !right.is_ascii())
+}
