@@ -1,6 +1,7 @@
 //! The database of record, behind one interface.
 
 pub mod authority;
+pub mod decision;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,0 +1,219 @@
+//! One commit on its way through one transaction: what it builds on, and what it has seen.
+
+use std::sync::Arc;
+
+use super::kept::{Effects, Kept};
+use super::{Fault, OutcomeKey, Refusal, Ruling, Transaction, sender, unknown};
+use crate::origin::Rejection;
+use crate::origin::authority::{Authority, Grant};
+use crate::schema::filter::Filter;
+use crate::schema::message::{Commit, TransactionId, Write};
+use crate::schema::value::{KeyOf, Operand};
+use crate::schema::{Code, Column, Key, Map, Problem, Row, RowId, Table, TableSpec, Value};
+
+/// Why an attempt ended early.
+pub enum Stop<E> {
+    Rejected(Rejection),
+    Refused(Refusal),
+    Failed(E),
+}
+
+impl<E> From<Fault<E>> for Stop<E> {
+    fn from(fault: Fault<E>) -> Stop<E> {
+        match fault {
+            Fault::Rejected(problem) => problem.into(),
+            Fault::Refused(refusal) => Stop::Refused(refusal),
+            Fault::Failed(error) => Stop::Failed(error),
+        }
+    }
+}
+
+impl<E> From<Problem> for Stop<E> {
+    fn from(problem: Problem) -> Stop<E> {
+        Stop::Rejected(problem.into())
+    }
+}
+
+/// A row as it is stored, and as the caller sees it.
+#[derive(Clone)]
+pub struct Sight {
+    pub stored: Arc<Row>,
+    pub shown: Arc<Row>,
+}
+
+pub struct Attempt<'a, T> {
+    pub transaction: &'a mut T,
+    pub commit: &'a Commit,
+    pub authority: &'a Authority,
+    /// The earlier transactions that the commit names, with their effects if they committed.
+    pub earlier: Map<TransactionId, Option<Effects>>,
+    /// The rows read since the last write, which may have changed any of them through a trigger.
+    pub seen: Map<RowId, Sight>,
+    pub effects: Effects,
+}
+
+impl<'a, T: Transaction> Attempt<'a, T> {
+    pub fn new(transaction: &'a mut T, commit: &'a Commit, authority: &'a Authority) -> Attempt<'a, T> {
+        let (earlier, seen, effects) = Default::default();
+        Attempt { transaction, commit, authority, earlier, seen, effects }
+    }
+
+    pub async fn run(&mut self) -> Result<(Effects, Vec<Arc<Row>>), Stop<T::Error>> {
+        self.load_earlier().await?;
+        self.validate().await?;
+        let rows = self.apply().await?;
+        self.transaction.release().await?;
+        Ok((std::mem::take(&mut self.effects), rows))
+    }
+
+    /// The kept verdict again, with the rows as they are now.
+    pub async fn repeat(&mut self, kept: &[u8]) -> Result<Ruling, T::Error> {
+        let authority = self.authority;
+        let fitting_grant = |id: &RowId| {
+            authority.grants.get(&id.table).filter(|grant| grant.table.key.len() == id.key.len())
+        };
+        let effects = match Kept::decode(kept) {
+            Ok(Kept::Committed(effects)) => effects,
+            Ok(Kept::Rejected { problem, mut rows }) => {
+                rows.retain(|id| fitting_grant(id).is_some());
+                return Ok(Err(Rejection { problem, rows }));
+            }
+            Err(_) => return Ok(Err(unknown().into())),
+        };
+        let mut rows = Vec::with_capacity(effects.writes.len());
+        for id in &effects.writes {
+            let Some(grant) = fitting_grant(id) else {
+                rows.extend(absence_from_lost_table(id));
+                continue;
+            };
+            rows.push(match self.see(grant, id).await {
+                Ok(sight) => sight.shown,
+                Err(Stop::Failed(error)) => return Err(error),
+                Err(_) => Arc::new(Row::new(grant.view.clone(), id.clone(), None)),
+            });
+        }
+        Ok(Ok(rows))
+    }
+
+    async fn load_earlier(&mut self) -> Result<(), Stop<T::Error>> {
+        let required = required(self.commit);
+        let followed: Vec<TransactionId> = self.commit.writes.iter().filter_map(follows).cloned().collect();
+        for id in required.iter().chain(&followed) {
+            if !self.earlier.contains_key(id) {
+                let effects = self.effects_of(id).await.map_err(Stop::Failed)?;
+                self.earlier.insert(id.clone(), effects);
+            }
+        }
+        match required.iter().find(|id| self.committed(id).is_none()) {
+            None => Ok(()),
+            Some(TransactionId { client, seq }) => {
+                let detail = format!(
+                    "this transaction builds on number {seq} of client {client:?}, which was not committed; \
+                     make it again from the current rows"
+                );
+                Err(Problem::new(Code::Dependency, detail).into())
+            }
+        }
+    }
+
+    async fn effects_of(&mut self, id: &TransactionId) -> Result<Option<Effects>, T::Error> {
+        let Ok(seq) = i64::try_from(id.seq) else { return Ok(None) };
+        let sender = sender(self.authority, &id.client);
+        let kept = self.transaction.outcome(OutcomeKey { sender: &sender, seq }).await?;
+        Ok(match kept.as_deref().map(Kept::decode) {
+            Some(Ok(Kept::Committed(effects))) => Some(effects),
+            _ => None,
+        })
+    }
+
+    pub fn committed(&self, id: &TransactionId) -> Option<&Effects> {
+        self.earlier.get(id)?.as_ref()
+    }
+
+    pub fn resolve(&self, operand: &Operand) -> Result<Value, Problem> {
+        let key_of = match operand {
+            Operand::Value(value) => return Ok(value.clone()),
+            Operand::KeyOf(key_of) => key_of,
+        };
+        let effects = match other_transaction(key_of, self.commit) {
+            Some(id) => self.committed(&id),
+            None => Some(&self.effects),
+        };
+        let name = &key_of.key_of;
+        let detail = match effects.and_then(|effects| effects.names.get(name)).map(|key| &**key) {
+            Some([value]) => return Ok(value.clone()),
+            Some(_) => format!("the key of insert {name:?} has several columns; give their values instead"),
+            None => format!("key_of names {name:?}, but no earlier insert has that as its \"as\""),
+        };
+        Err(Problem::new(Code::BadRequest, detail))
+    }
+
+    pub fn row_id(&self, table: &Table, key: &[Operand]) -> Result<RowId, Problem> {
+        table.row_id(&key.iter().map(|operand| self.resolve(operand)).collect::<Result<Key, _>>()?)
+    }
+
+    pub async fn see(&mut self, grant: &Grant, id: &RowId) -> Result<Sight, Stop<T::Error>> {
+        if let Some(sight) = self.seen.get(id) {
+            return Ok(sight.clone());
+        }
+        let stored = Arc::new(self.transaction.read(&grant.table, id).await?);
+        let readable = stored.values.is_some() && self.passes(&grant.table, id, &grant.read).await?;
+        let sight = Sight { shown: grant.show(&stored, readable), stored };
+        self.seen.insert(id.clone(), sight.clone());
+        Ok(sight)
+    }
+
+    pub async fn passes(
+        &mut self,
+        table: &Arc<Table>,
+        id: &RowId,
+        rule: &Filter,
+    ) -> Result<bool, Stop<T::Error>> {
+        match rule.as_constant() {
+            Some(passes) => Ok(passes),
+            None => Ok(self.transaction.matches(table, id, rule).await?),
+        }
+    }
+}
+
+pub fn follows(write: &Write) -> Option<&TransactionId> {
+    let (Write::Insert { follows, .. } | Write::Update { follows, .. } | Write::Delete { follows, .. }) =
+        write;
+    follows.as_ref()
+}
+
+fn other_transaction(key_of: &KeyOf, commit: &Commit) -> Option<TransactionId> {
+    let own = key_of.client == commit.client && key_of.seq == commit.seq;
+    Some(TransactionId { client: key_of.client.clone()?, seq: key_of.seq? }).filter(|_| !own)
+}
+
+/// The transactions that must have committed for this one to stand.
+fn required(commit: &Commit) -> Vec<TransactionId> {
+    let mut ids = commit.needs.clone();
+    let mut note = |operand: &Operand| {
+        if let Operand::KeyOf(key_of) = operand {
+            ids.extend(other_transaction(key_of, commit));
+        }
+    };
+    commit.reads.iter().flat_map(|read| &read.key).for_each(&mut note);
+    commit.selections.iter().flat_map(|selection| &selection.except).flatten().for_each(&mut note);
+    for write in &commit.writes {
+        if let Write::Update { key, .. } | Write::Delete { key, .. } = write {
+            key.iter().for_each(&mut note);
+        }
+        if let Write::Insert { values, .. } | Write::Update { set: values, .. } = write {
+            values.0.iter().for_each(|(_, operand)| note(operand));
+        }
+    }
+    let chains = commit.reads.iter().filter_map(|read| read.through.as_ref());
+    ids.extend(chains.flat_map(|through| [through.first.clone(), through.last.clone()]));
+    ids
+}
+
+/// A commit stays committed after its table is dropped, re-keyed or closed to the caller.
+fn absence_from_lost_table(id: &RowId) -> Option<Arc<Row>> {
+    let key: Vec<String> = (0..id.key.len()).map(|part| part.to_string()).collect();
+    let columns = key.iter().map(|name| Column { name: name.clone(), ..Column::default() }).collect();
+    let table = Table::try_from(TableSpec { name: id.table.clone(), key, columns, ..TableSpec::default() });
+    Some(Arc::new(Row::new(Arc::new(table.ok()?), id.clone(), None)))
+}

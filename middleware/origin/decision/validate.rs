@@ -1,0 +1,72 @@
+//! Checks that what a transaction read is still so, in its sender's view.
+
+use super::Transaction;
+use super::attempt::{Attempt, Stop};
+use crate::origin::Rejection;
+use crate::sabotage;
+use crate::schema::message::{Read, SelectionRead};
+use crate::schema::tag::Coverage;
+use crate::schema::{Code, Problem, Row, RowId, Set, Tag};
+
+impl<T: Transaction> Attempt<'_, T> {
+    pub async fn validate(&mut self) -> Result<(), Stop<T::Error>> {
+        if sabotage::switched_off("tags") {
+            return Ok(());
+        }
+        let (commit, authority) = (self.commit, self.authority);
+        let (mut changed, mut listed) = (Vec::new(), Set::default());
+        for read in &commit.reads {
+            let grant = authority.grant(&read.table)?;
+            let id = self.row_id(&grant.table, &read.key)?;
+            let row = self.see(grant, &id).await?.shown;
+            if !self.read_stands(read, &row) && listed.insert(id.clone()) {
+                changed.push(id);
+            }
+        }
+        if let Some(first) = changed.first() {
+            let detail = format!("row {first} has changed since it was read; run the transaction again");
+            return Err(conflict(detail, changed));
+        }
+        for read in &commit.selections {
+            if !self.selection_stands(read).await? {
+                let table = &read.selection.table;
+                let detail = format!(
+                    "a selection of {table:?} has changed since it was read; run the transaction again"
+                );
+                return Err(conflict(detail, Vec::new()));
+            }
+        }
+        Ok(())
+    }
+
+    fn read_stands(&self, read: &Read, row: &Row) -> bool {
+        let Some(through) = &read.through else { return row.satisfies(read.tag) };
+        let passage = |id| self.committed(id)?.passages.get(&row.id);
+        passage(&through.first).zip(passage(&through.last)).is_some_and(|(first, last)| {
+            first.before.contains(&read.tag) && first.run == last.run && row.satisfies(last.after)
+        })
+    }
+
+    async fn selection_stands(&mut self, read: &SelectionRead) -> Result<bool, Stop<T::Error>> {
+        let query = self.authority.query(&read.selection)?;
+        let grant = self.authority.grant(&read.selection.table)?;
+        let except: Set<RowId> =
+            read.except.iter().map(|key| self.row_id(&grant.table, key)).collect::<Result<_, _>>()?;
+        let mut sums: Vec<(Coverage, Tag)> = Coverage::candidates(&grant.view, read.tag)
+            .into_iter()
+            .map(|coverage| (coverage, Tag::ABSENT))
+            .collect();
+        let mut add = |row: Row| {
+            if !except.contains(&row.id) {
+                let row = if grant.hides_columns() { row.project(&grant.view) } else { row };
+                sums.iter_mut().for_each(|(coverage, sum)| sum.add_row(&row.id.key, row.tag_over(coverage)));
+            }
+        };
+        self.transaction.scan(&query, &mut add).await?;
+        Ok(sums.iter().any(|(_, sum)| *sum == read.tag))
+    }
+}
+
+pub fn conflict<E>(detail: String, rows: Vec<RowId>) -> Stop<E> {
+    Stop::Rejected(Rejection { problem: Problem::new(Code::Conflict, detail), rows })
+}
