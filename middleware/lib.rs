@@ -12,6 +12,7 @@ mod policy;
 mod sabotage;
 #[path = "../schema/mod.rs"]
 mod schema;
+mod transport;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
