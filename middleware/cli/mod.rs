@@ -4,6 +4,7 @@ mod completions;
 mod failure;
 mod logging;
 mod output;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -27,6 +28,8 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Replay a trace, or run one of the published experiments
+    Simulate(simulate::Arguments),
     /// Print a completion script for a shell
     Completions(completions::Arguments),
 }
@@ -34,6 +37,7 @@ enum Command {
 impl Command {
     async fn run(self) -> Result {
         match self {
+            Command::Simulate(arguments) => simulate::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }
     }

@@ -54,14 +54,19 @@ impl Authority {
     pub fn unlimited(catalog: Arc<Catalog>) -> Authority {
         let grant = |table: &Arc<Table>| {
             let [read, insert, update, delete] = std::array::from_fn(|_| Filter::constant(true));
-            (table.name.clone(), Grant { table: table.clone(), view: table.clone(), read, insert, update, delete })
+            (
+                table.name.clone(),
+                Grant { table: table.clone(), view: table.clone(), read, insert, update, delete },
+            )
         };
         let grants = catalog.tables.iter().map(grant).collect();
         Authority { user: None, claims: None, view: catalog.clone(), catalog, grants, ruled: false }
     }
 
     pub fn grant(&self, table: &str) -> Result<&Grant, Problem> {
-        let denied = || Problem::new(Code::Forbidden, format!("no rule opens table {table:?}; ask the operator for one"));
+        let denied = || {
+            Problem::new(Code::Forbidden, format!("no rule opens table {table:?}; ask the operator for one"))
+        };
         match self.view.require_table(table) {
             Ok(view) => self.grants.get(&view.name).ok_or_else(denied),
             Err(_) if self.ruled => Err(denied()),
@@ -74,7 +79,8 @@ impl Authority {
     pub fn query(&self, selection: &SelectionSpec) -> Result<Query, Problem> {
         let grant = self.grant(&selection.table)?;
         let mut query = Query::parse(selection, &self.view)?;
-        let read_rule = |table: &str| self.grants.get(table).map_or(Filter::constant(false), |inner| inner.read.clone());
+        let read_rule =
+            |table: &str| self.grants.get(table).map_or(Filter::constant(false), |inner| inner.read.clone());
         query.filter = grant.read.clone().and(query.filter.restrict_subqueries(&read_rule));
         query.table = grant.table.clone();
         Ok(query)

@@ -67,7 +67,10 @@ pub struct Wanted {
 /// What changed after some position, up to at least the feed's position when the call began.
 #[derive(Debug, PartialEq)]
 pub enum History {
-    Known { rows: Vec<RowId>, doubted: Vec<Arc<str>> },
+    Known {
+        rows: Vec<RowId>,
+        doubted: Vec<Arc<str>>,
+    },
     /// The position is too old, or more has changed than was asked for.
     Forgotten,
     /// The position belongs to another history.
@@ -124,10 +127,19 @@ pub trait Origin: Send + Sync {
     async fn count(&self, query: Query) -> Result<u64, OriginError>;
 
     /// The keys in `tables` that changed after `since`, each once, if they are at most `limit`.
-    async fn history(&self, since: Position, tables: Vec<Arc<str>>, limit: usize) -> Result<History, OriginError>;
+    async fn history(
+        &self,
+        since: Position,
+        tables: Vec<Arc<str>>,
+        limit: usize,
+    ) -> Result<History, OriginError>;
 
     /// Decides the commits in order. Fewer outcomes than commits, but at least one, leaves the rest undecided.
-    async fn commit(&self, commits: Vec<Arc<Commit>>, authority: Arc<Authority>) -> Result<Vec<Outcome>, OriginError>;
+    async fn commit(
+        &self,
+        commits: Vec<Arc<Commit>>,
+        authority: Arc<Authority>,
+    ) -> Result<Vec<Outcome>, OriginError>;
 
     /// Finishes the commits under way, and lets go of the database.
     async fn close(&self);

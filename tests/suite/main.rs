@@ -8,4 +8,5 @@
 #[macro_use]
 mod support;
 
+mod policies_measure_up;
 mod usage;

@@ -4,6 +4,7 @@
 
 use super::ranked::{Average, DELTA};
 
+#[derive(Clone)]
 pub(super) struct Dewma {
     mean: f64,
 }
@@ -31,6 +32,7 @@ impl Average for Dewma {
 }
 
 /// `None` until the row has a gap.
+#[derive(Clone)]
 pub(super) struct Cdewma(Option<Dewma>);
 
 impl Average for Cdewma {

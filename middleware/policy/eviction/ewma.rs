@@ -3,6 +3,7 @@
 
 use super::ranked::{Average, DELTA};
 
+#[derive(Clone)]
 pub(super) struct Ewma {
     mean: f64,
 }

@@ -4,6 +4,7 @@
 use super::moving_average::MovingAverage;
 use super::ranked::{Average, DELTA};
 
+#[derive(Clone)]
 pub(super) struct Hybrid(MovingAverage);
 
 impl Average for Hybrid {

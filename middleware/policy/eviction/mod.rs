@@ -37,6 +37,10 @@ trait Order: Send + Sync {
     fn mean_ms(&self, _slot: Slot) -> Option<f64> {
         None
     }
+    /// The mean if the row were accessed now.
+    fn parting_mean_ms(&self, _slot: Slot, _now: Ticks) -> Option<f64> {
+        None
+    }
     fn restore_mean(&mut self, _slot: Slot, _mean_ms: f64) {}
     /// Recounts the policy's own bookkeeping, and returns the slots that it holds.
     #[cfg(test)]
@@ -130,10 +134,11 @@ impl<K: Hash + Eq + Clone> Evictor<K> {
         self.evict_with_mean(now_ms).map(|(key, _)| key)
     }
 
-    /// As [`Self::evict`], with the row's [`Self::mean`] for a station to remember.
+    /// As [`Self::evict`], with the row's [`Self::mean`] for a station to remember. It counts the gap still open.
     pub fn evict_with_mean(&mut self, now_ms: u64) -> Option<(K, Option<f64>)> {
-        let slot = self.order.victim(self.clock.advance(now_ms))?;
-        let mean_ms = self.order.mean_ms(slot);
+        let now = self.clock.advance(now_ms);
+        let slot = self.order.victim(now)?;
+        let mean_ms = self.order.parting_mean_ms(slot, now);
         Some((self.release(slot)?, mean_ms))
     }
 

@@ -4,6 +4,7 @@ use super::ranked::Average;
 
 const WINDOW: usize = 10;
 
+#[derive(Clone)]
 pub(super) struct MovingAverage {
     /// Newest first.
     gaps: [f32; WINDOW],

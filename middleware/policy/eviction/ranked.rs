@@ -6,9 +6,12 @@ use super::{Order, Slot, TICKS_PER_MS, Ticks, put};
 
 /// The weight of the old mean against the newest gap.
 pub(super) const DELTA: f64 = 0.5;
+/// Once means are handed back, a row without one starts as if used once in this many cachefuls of accesses.
+/// Starting at 0, it would outrank every row that is known to return.
+const STRANGER_GAP_CACHEFULS: f64 = 4.0;
 
 /// One way to average a row's gaps, in ticks.
-pub(super) trait Average: Send + Sync {
+pub(super) trait Average: Clone + Send + Sync {
     /// `first_gap` is the time since the cache's first access: a newcomer has no other to go by.
     fn new(first_gap: f64) -> Self;
     fn record(&mut self, gap: f64);
@@ -41,11 +44,20 @@ pub(super) struct Ranked<A> {
     unindexed: Vec<Slot>,
     /// The row whose fill made the cache overflow is not a candidate: room is made for it.
     newcomer: Option<Slot>,
+    accesses: u64,
+    means_come_back: bool,
 }
 
 impl<A> Default for Ranked<A> {
     fn default() -> Self {
-        Self { rows: Vec::new(), index: BTreeSet::new(), unindexed: Vec::new(), newcomer: None }
+        Self {
+            rows: Vec::new(),
+            index: BTreeSet::new(),
+            unindexed: Vec::new(),
+            newcomer: None,
+            accesses: 0,
+            means_come_back: false,
+        }
     }
 }
 
@@ -89,6 +101,11 @@ impl<A: Average> Order for Ranked<A> {
             listed: false,
             resident: true,
         };
+        self.accesses += 1;
+        if self.means_come_back {
+            let cacheful = self.index.len() as f64 * now as f64 / self.accesses as f64;
+            row.average.restore(STRANGER_GAP_CACHEFULS * cacheful);
+        }
         row.indexed = row.rank();
         self.index.insert((row.indexed, slot));
         put(&mut self.rows, slot, row);
@@ -99,6 +116,7 @@ impl<A: Average> Order for Ranked<A> {
         let row = &mut self.rows[slot as usize];
         row.average.record((now - row.last_access) as f64);
         row.last_access = now;
+        self.accesses += 1;
         self.list(slot);
     }
 
@@ -119,7 +137,15 @@ impl<A: Average> Order for Ranked<A> {
         Some(self.rows[slot as usize].average.mean()? / TICKS_PER_MS as f64)
     }
 
+    fn parting_mean_ms(&self, slot: Slot, now: Ticks) -> Option<f64> {
+        let row = &self.rows[slot as usize];
+        let mut average = row.average.clone();
+        average.record((now - row.last_access) as f64);
+        Some(average.mean()? / TICKS_PER_MS as f64)
+    }
+
     fn restore_mean(&mut self, slot: Slot, mean_ms: f64) {
+        self.means_come_back = true;
         self.rows[slot as usize].average.restore(mean_ms * TICKS_PER_MS as f64);
         self.list(slot);
     }

@@ -156,11 +156,14 @@ fn a_restored_mean_moves_a_row_up_the_order() {
     let mut evictor = Evictor::new(Policy::Dewma);
     evictor.insert('a', 1, 0);
     evictor.touch(&'a', 1_000);
-    assert_eq!(evictor.evict_with_mean(1_000), Some(('a', Some(500.0))));
+    assert_eq!(evictor.mean(&'a'), Some(500.0));
+    assert_eq!(evictor.evict_with_mean(1_500), Some(('a', Some(500.0))));
     "baz".chars().for_each(|key| evictor.insert(key, 1, 2_000));
     evictor.restore_mean(&'a', 500.0);
     assert_eq!(evictor.mean(&'a'), Some(500.0));
     assert_eq!(evictor.evict(2_000), Some('a'));
+    evictor.insert('s', 1, 2_000);
+    assert!(evictor.mean(&'s') > Some(500.0), "a stranger no longer starts at 0");
 }
 
 #[test]

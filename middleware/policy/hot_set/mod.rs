@@ -4,6 +4,9 @@
 //! transactions need, with those transactions, until the budget holds. [`plan`] peels repeatedly, and each
 //! time spares the rows that cost the most to drop before.
 
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 

@@ -3,6 +3,9 @@
 //! The predicted life period (PLP) and the absolute validity interval (AVI) are the two lifetimes of Pamila
 //! and Thanushkodi's cache manager. The formulas are ours.
 
+#[cfg(test)]
+mod tests;
+
 use serde::{Deserialize, Serialize};
 
 /// What was seen this long ago counts 1/e as much as what is seen now.
