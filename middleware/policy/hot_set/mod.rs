@@ -12,7 +12,7 @@ use std::collections::BinaryHeap;
 
 const PEELS: usize = 20;
 /// Large plans get fewer peels, so that all peels together visit about this many cells of the matrix.
-const MAX_VISITS: usize = 4_000_000;
+const MAX_VISITS: usize = 2_000_000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HotSet {
