@@ -237,7 +237,9 @@ pub fn run(seed: u64) -> Figure {
         "Rows have 100 to 1,000 bytes and Zipf 0.8 popularity. A cache holds {CACHE_ROWS}, a batch is {BATCH} transactions, and ΔT is {} s.",
         THRESHOLD_MS / 1_000
     ));
-    figure.note("Confirmations arrive at once here, so none of their transactions fails; `aborts` adds the delay.");
+    figure.note(
+        "Confirmations arrive at once here, so none of their transactions fails; `aborts` adds the delay.",
+    );
     figure
 }
 

@@ -206,6 +206,8 @@ fn forecast_matches_lru_when_only_recency_counts_even_after_a_loop() {
 fn forecast_keeps_rows_in_use_through_a_scan_from_a_cold_start() {
     for capacity in [20, 100, 500] {
         let (mut evictor, in_use) = (Evictor::new(Policy::Forecast), capacity as u32 / 4);
+        evictor.insert(u32::MAX, 1, 0);
+        evictor.remove(&u32::MAX);
         replay(&mut evictor, capacity, (0..3 * in_use).map(|nth| nth % in_use));
         let scan = (0..10 * capacity as u32).flat_map(|nth| [10_000 + nth, nth % in_use]);
         let ratio = replay(&mut evictor, capacity, scan);

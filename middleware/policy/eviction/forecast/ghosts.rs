@@ -27,10 +27,6 @@ fn limit(residents: usize) -> usize {
 }
 
 impl Ghosts {
-    pub fn is_empty(&self) -> bool {
-        self.queue.is_empty()
-    }
-
     pub fn add(&mut self, fingerprint: u32, history: History) {
         // Two keys may share a fingerprint.
         self.take(fingerprint);

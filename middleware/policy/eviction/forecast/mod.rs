@@ -60,7 +60,7 @@ impl Forecast {
 
     fn survey(&mut self) {
         // Nothing was surveyed while the cache filled, so the first eviction catches up.
-        let surveyed = if self.ghosts.is_empty() { self.rows.len().min(FIRST_SURVEYED) } else { SURVEYED };
+        let surveyed = if self.reuse.has_learned() { SURVEYED } else { self.rows.len().min(FIRST_SURVEYED) };
         for _ in 0..surveyed {
             self.survey_hand = (self.survey_hand + 1) % self.rows.len();
             self.reuse.record_wait(&mut self.rows[self.survey_hand].history, self.accesses);

@@ -101,6 +101,10 @@ impl Reuse {
         worth[span] + (worth[span + 1] - worth[span]) * along
     }
 
+    pub fn has_learned(&self) -> bool {
+        self.last_lesson > 0
+    }
+
     /// Brings the worths up to date: often while there is little evidence, then twice per cacheful of accesses.
     pub fn learn_if_due(&mut self, residents: usize, now: u64) {
         if now < self.next_lesson {
