@@ -12,9 +12,13 @@ mod policy;
 mod sabotage;
 #[path = "../schema/mod.rs"]
 mod schema;
+#[cfg(feature = "station")]
+mod station;
 mod transport;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use schema::{Freshness, Key, Value};
+#[cfg(feature = "station")]
+pub use station::config::{Config, ConfigError};
