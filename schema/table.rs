@@ -52,6 +52,21 @@ pub struct Column {
     pub references: Option<String>,
 }
 
+impl Column {
+    /// A plain decimal as a PostgreSQL `numeric(precision, scale)` spells it, if that takes no rounding.
+    fn at_scale(&self, value: &Value) -> Option<Value> {
+        let bounds =
+            self.declared.strip_prefix("numeric(").filter(|_| self.comparison != Comparison::Sqlite)?;
+        let scale: usize = bounds.strip_suffix(')')?.split_once(',')?.1.parse::<u16>().ok()?.into();
+        let text = value.as_str()?;
+        let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+        let fraction = fraction.trim_end_matches('0');
+        let point = if scale == 0 { "" } else { "." };
+        let plain = whole.ends_with(|last: char| last.is_ascii_digit()) && fraction.len() <= scale;
+        plain.then(|| Value::Text(format!("{whole}{point}{fraction:0<scale$}")))
+    }
+}
+
 /// For fields that stay off the wire while they say nothing.
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
@@ -181,7 +196,9 @@ impl Table {
         let canonical = |(part, value): (usize, &Value)| {
             let column = self.key_indexes.get(part).map(|index| &self.columns[*index]);
             let affinity = column.map_or(Affinity::Integer, |column| column.affinity);
-            self.key_collation(part).fold(whole_as_integer(affinity.apply(value.clone())))
+            let value = whole_as_integer(affinity.apply(value.clone()));
+            let scaled = column.and_then(|column| column.at_scale(&value));
+            self.key_collation(part).fold(scaled.unwrap_or(value))
         };
         parts.enumerate().map(canonical).collect()
     }

@@ -2,6 +2,8 @@
 
 pub mod authority;
 pub mod decision;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

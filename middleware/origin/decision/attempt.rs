@@ -188,7 +188,7 @@ fn other_transaction(key_of: &KeyOf, commit: &Commit) -> Option<TransactionId> {
 }
 
 /// The transactions that must have committed for this one to stand.
-fn required(commit: &Commit) -> Vec<TransactionId> {
+pub fn required(commit: &Commit) -> Vec<TransactionId> {
     let mut ids = commit.needs.clone();
     let mut note = |operand: &Operand| {
         if let Operand::KeyOf(key_of) = operand {

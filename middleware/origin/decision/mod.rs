@@ -117,7 +117,14 @@ fn identify(commit: &Commit, authority: &Authority) -> Result<Option<([u8; 16], 
     }
 }
 
-fn sender(authority: &Authority, client: &str) -> [u8; 16] {
+/// The transactions whose outcomes deciding this commit may ask for, its own first.
+#[cfg(feature = "postgres")]
+pub fn named(commit: &Commit) -> impl Iterator<Item = crate::schema::message::TransactionId> {
+    let followed = commit.writes.iter().filter_map(attempt::follows).cloned();
+    commit.id().into_iter().chain(attempt::required(commit)).chain(followed)
+}
+
+pub fn sender(authority: &Authority, client: &str) -> [u8; 16] {
     let mut hasher = blake3::Hasher::new();
     hasher.update(&(client.len() as u64).to_le_bytes()).update(client.as_bytes());
     if let Some(user) = &authority.user {

@@ -1,0 +1,174 @@
+//! What a station adds to the database: a schema for its state, and a publication.
+
+use std::time::Duration;
+
+use super::address::Address;
+use super::connection::{Connection, Fault, Rows, field, flag};
+use super::layout::{Layout, Scope};
+use super::relation::Relation;
+use crate::schema::quote;
+
+const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/origin/postgres/001_state.sql")];
+/// The first half of the key of each of our advisory locks: "hotc".
+pub const LOCK_CLASS: i32 = 0x686f_7463;
+const INSTALL_LOCK: i32 = 0;
+/// How long the application's writers may queue behind a table that is being published.
+const PUBLISH_WAIT: &str = "200ms";
+/// How long a slot may take to go after its station has.
+const SLOT_LINGER: Duration = Duration::from_secs(3);
+
+pub const PREPARE_FINGERPRINT: &str = include_str!("fingerprint.sql");
+pub const FINGERPRINT: &str = "EXECUTE fingerprint";
+
+/// Checks the server, and adds whatever of ours is missing. The connection is of no use after an error.
+pub async fn install(connection: &Connection, address: &Address) -> Result<(), Fault> {
+    check(connection, address).await?;
+    let (state, server) = (&address.state, &connection.server);
+    let migrate = async {
+        let found = connection
+            .row(&format!(
+                "BEGIN; SELECT pg_advisory_xact_lock({LOCK_CLASS}, {INSTALL_LOCK}); \
+             SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{state}'), \
+                 EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}')"
+            ))
+            .await?;
+        let format = if flag(&found, 0) { format_version(connection, state).await? } else { 0 };
+        for migration in &MIGRATIONS[format..] {
+            connection.run(&migration.replace("{state}", state)).await?;
+        }
+        if !flag(&found, 1) {
+            connection.run(&format!("CREATE PUBLICATION {state}")).await?;
+        }
+        connection.run("COMMIT").await
+    };
+    match migrate.await {
+        Ok(_) => Ok(()),
+        Err(fault) if fault.code() == "42501" => {
+            let owner =
+                format!("ROLLBACK; SELECT nspowner::regrole FROM pg_namespace WHERE nspname = '{state}'");
+            let right = match connection.rows(&owner).await?.first().map(|row| field::<String>(row, 0)) {
+                Some(Ok(owner)) if owner != server.user && owner != quote(&server.user) => owner,
+                _ => format!("CREATE ON DATABASE {}", quote(&server.database)),
+            };
+            let user = quote(&server.user);
+            Err(Fault::Lost(format!("cannot set up schema {state} ({fault}); run GRANT {right} TO {user};")))
+        }
+        Err(fault) => Err(fault),
+    }
+}
+
+async fn format_version(connection: &Connection, state: &str) -> Result<usize, Fault> {
+    let format = field(&connection.row(&format!("SELECT format FROM {state}.origin")).await?, 0)?;
+    if format > MIGRATIONS.len() {
+        return Err(Fault::Lost(format!(
+            "schema {state} has format {format}, from a newer hotcell; upgrade this one"
+        )));
+    }
+    Ok(format)
+}
+
+async fn check(connection: &Connection, address: &Address) -> Result<(), Fault> {
+    let row = connection
+        .row(
+            "SELECT current_setting('wal_level') = 'logical', \
+             (SELECT rolsuper OR rolreplication FROM pg_roles WHERE rolname = session_user) \
+                 OR coalesce(pg_has_role(to_regrole('rds_replication')::oid, 'USAGE'), false), \
+             strpos(current_setting('synchronous_standby_names'), '*') = 0",
+        )
+        .await?;
+    let role =
+        format!("the role may not replicate; run ALTER ROLE {} REPLICATION;", quote(&connection.server.user));
+    let faults = [
+        "wal_level is too low; run ALTER SYSTEM SET wal_level = logical; and restart PostgreSQL",
+        &role,
+        "the * in synchronous_standby_names would count a station as a standby that keeps commits safe; \
+         run ALTER SYSTEM SET synchronous_standby_names = '...'; with the standbys' names, and reload",
+    ];
+    let mut found: Vec<String> =
+        (0..faults.len()).filter(|at| !flag(&row, *at)).map(|at| faults[at].into()).collect();
+    for schema in &address.schemas {
+        let exists =
+            format!("SELECT FROM pg_namespace WHERE nspname = {}", super::types::text_literal(schema));
+        if connection.rows(&exists).await?.is_empty() {
+            found.push(format!(
+                "search_path names no schema; correct it, or run CREATE SCHEMA {};",
+                quote(schema)
+            ));
+        }
+    }
+    if found.is_empty() { Ok(()) } else { Err(Fault::Lost(found.join(" Also, "))) }
+}
+
+/// Brings the publication up to date with the tables, and returns their layout and its fingerprint.
+pub async fn survey(
+    connection: &Connection,
+    scope: &Scope<'_>,
+    previous: &Layout,
+) -> Result<(Layout, String), Fault> {
+    let (layout, fingerprint) = load(connection, scope, previous).await?;
+    let state = &scope.address.state;
+    let drop = |name| format!("ALTER PUBLICATION {state} DROP TABLE ONLY {name}");
+    // The lock waits for writers, whose earlier changes would otherwise commit later yet never be streamed.
+    let add = |name| {
+        format!("LOCK TABLE ONLY {name} IN SHARE MODE; ALTER PUBLICATION {state} ADD TABLE ONLY {name}")
+    };
+    let statements: Vec<String> =
+        layout.harmed.iter().map(drop).chain(layout.unpublished.iter().map(add)).collect();
+    if statements.is_empty() {
+        return Ok((layout, fingerprint));
+    }
+    for statement in statements {
+        match connection.run(&format!("SET LOCAL lock_timeout = '{PUBLISH_WAIT}'; {statement}")).await {
+            Ok(_) => {}
+            Err(fault @ Fault::Lost(_)) => return Err(fault),
+            // The table is busy or gone, or another station was first.
+            Err(fault) => tracing::debug!(%fault, "the publication was not changed"),
+        }
+    }
+    load(connection, scope, previous).await
+}
+
+async fn load(
+    connection: &Connection,
+    scope: &Scope<'_>,
+    previous: &Layout,
+) -> Result<(Layout, String), Fault> {
+    let state = &scope.address.state;
+    let sql = format!(
+        "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL search_path = pg_catalog; {FINGERPRINT}; \
+         SELECT id FROM {state}.origin WHERE EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}'); {}",
+        include_str!("catalog.sql").replace("{state}", state)
+    );
+    let [_, _, fingerprint, origin, described] =
+        <[Rows; 5]>::try_from(connection.run(&sql).await?).map_err(|_| Fault::garbled())?;
+    let only = |rows: &Rows| {
+        field(rows.first().ok_or_else(|| Fault::Lost(format!("publication {state} is gone")))?, 0)
+    };
+    let relation = |row| serde_json::from_str(&field::<String>(row, 0)?).map_err(|_| Fault::garbled());
+    let relations: Vec<Relation> = described.iter().map(relation).collect::<Result<_, _>>()?;
+    Ok((Layout::new(only(&origin)?, &relations, scope, previous), only(&fingerprint)?))
+}
+
+pub async fn uninstall(connection: &Connection, address: &Address, keep_state: bool) -> Result<(), Fault> {
+    let state = &address.state;
+    let slots = format!(
+        "SELECT FROM pg_replication_slots WHERE database = current_database() AND slot_name ~ '^{state}_[0-9a-f]{{8}}$'"
+    );
+    let deadline = tokio::time::Instant::now() + SLOT_LINGER;
+    while !connection.rows(&slots).await?.is_empty() {
+        if tokio::time::Instant::now() > deadline {
+            return Err(Fault::Lost(
+                "a station is serving this database, and would attach again; stop it first".into(),
+            ));
+        }
+        tokio::time::sleep(SLOT_LINGER / 100).await;
+    }
+    let mut sql = format!("DROP PUBLICATION IF EXISTS {state};");
+    if !keep_state
+        && !connection.rows(&format!("SELECT FROM pg_namespace WHERE nspname = '{state}'")).await?.is_empty()
+    {
+        format_version(connection, state).await?;
+        sql += &format!("DROP SCHEMA {state} CASCADE");
+    }
+    connection.run(&sql).await.map(drop)
+}
