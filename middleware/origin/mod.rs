@@ -4,6 +4,7 @@ pub mod authority;
 pub mod decision;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+pub mod sqlite;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,0 +1,280 @@
+//! A SQLite file as the origin. docs/sqlite.md says what is added to the file, and why.
+
+mod alarm;
+mod attachment;
+mod capture;
+mod feed;
+mod file;
+mod log;
+mod reads;
+mod served;
+mod transaction;
+mod trim;
+mod trouble;
+mod writer;
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::thread::{self, JoinHandle};
+
+use async_trait::async_trait;
+use parking_lot::{Mutex, RwLock};
+use rusqlite::Connection;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+pub use capture::detach;
+
+use super::authority::Authority;
+use super::{Feed, History, Origin, OriginError, OriginOptions, Outcome, Snapshot, Wanted};
+use crate::schema::Position;
+use crate::schema::message::Commit;
+use crate::schema::query::Query;
+use alarm::Alarm;
+use attachment::{Attachment, READERS};
+use reads::Allowance;
+use served::{Schema, Stamp};
+use transaction::{Abort, Deciding};
+use trouble::Trouble;
+use writer::{Call, MAX_WAITING_CALLS};
+
+/// Messages that the feed may be ahead of the station.
+const FEED_QUEUE: usize = 8;
+const STOPPED: &str = "has been closed, because the station is stopping; try again shortly";
+
+pub struct SqliteOrigin {
+    shared: Arc<Shared>,
+    /// `None` once closed.
+    calls: Mutex<Option<SyncSender<Call>>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    /// Reads wait here for a connection, rather than each on a thread.
+    readers: Arc<Semaphore>,
+}
+
+/// What the callers, the writer and the feed share.
+struct Shared {
+    path: PathBuf,
+    options: OriginOptions,
+    /// Or what is wrong with the file, which is not known yet while it is being opened again.
+    attachment: RwLock<Result<Attachment, Option<String>>>,
+    alarm: Arc<Alarm>,
+    /// The number of the feed's position.
+    followed_seq: AtomicU64,
+    closed: AtomicBool,
+}
+
+impl Shared {
+    fn attached<T>(&self, work: impl FnOnce(&Attachment) -> Result<T, Trouble>) -> Result<T, Trouble> {
+        match &*self.attachment.read() {
+            Ok(attachment) => work(attachment),
+            Err(Some(reason)) => Err(Trouble::File(reason.clone())),
+            Err(None) => Err(Trouble::Moved),
+        }
+    }
+
+    /// Fails if the connections lead to a file that is no longer the origin.
+    fn check_path(&self, attachment: &Attachment) -> Result<(), Trouble> {
+        if attachment.is_at(&self.path) {
+            return Ok(());
+        }
+        Err(Trouble::File("has been removed or replaced; try again shortly".into()))
+    }
+}
+
+impl SqliteOrigin {
+    /// Attaches to an existing file, and blocks meanwhile. On an error, the file is as it was.
+    pub fn open(path: &Path, options: OriginOptions) -> Result<SqliteOrigin, String> {
+        let attachment =
+            Attachment::open(path, &options, None).map_err(|trouble| format!("{path:?} {trouble}"))?;
+        let shared = Arc::new(Shared {
+            path: std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
+            options,
+            attachment: RwLock::new(Ok(attachment)),
+            alarm: Arc::default(),
+            followed_seq: AtomicU64::new(0),
+            closed: AtomicBool::new(false),
+        });
+        let (calls, queue) = sync_channel(MAX_WAITING_CALLS);
+        let writing = shared.clone();
+        let writer = spawn("origin-writer", move || writer::run(&writing, &queue))?;
+        Ok(SqliteOrigin {
+            shared,
+            calls: Mutex::new(Some(calls)),
+            threads: Mutex::new(vec![writer]),
+            readers: Arc::new(Semaphore::new(READERS as usize)),
+        })
+    }
+
+    /// Runs `work` off the async threads.
+    async fn with_attachment<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shared, &Attachment) -> Result<T, Trouble> + Send + 'static,
+    ) -> Result<T, OriginError> {
+        let permit = self.readers.clone().acquire_owned().await.map_err(|_| stopped())?;
+        let shared = self.shared.clone();
+        let task = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            shared.attached(|attachment| work(&shared, attachment))
+        });
+        Ok(task.await.map_err(|_| stopped())??)
+    }
+
+    async fn in_snapshot<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection, &Schema, Stamp) -> Result<T, Trouble> + Send + 'static,
+    ) -> Result<T, OriginError> {
+        self.with_attachment(|_, attachment| attachment.read(work)).await
+    }
+
+    /// Commits that write nothing need neither the write lock nor a sync.
+    async fn validate(
+        &self,
+        commits: Vec<Arc<Commit>>,
+        authority: Arc<Authority>,
+    ) -> Result<Vec<Outcome>, OriginError> {
+        let filter_time = self.shared.options.filter_time;
+        self.with_attachment(move |shared, attachment| {
+            shared.check_path(attachment)?;
+            attachment.read(|connection, schema, stamp| {
+                if !schema.is_described_by(&authority.catalog) {
+                    return Err(Trouble::Moved);
+                }
+                let (position, began) = (stamp.position, std::time::Instant::now());
+                let mut deciding = Deciding::new(connection, schema, stamp, filter_time);
+                let mut outcomes = Vec::with_capacity(commits.len());
+                for commit in &commits {
+                    let result = deciding.decide(commit, &authority, None).map_err(Abort::into_trouble)?;
+                    outcomes.push(Outcome { position, result });
+                    if began.elapsed() > filter_time {
+                        break;
+                    }
+                }
+                Ok(outcomes)
+            })
+        })
+        .await
+    }
+
+    /// Lets both threads end: the writer, once it has answered the calls that wait.
+    fn stop(&self) {
+        self.calls.lock().take();
+        self.shared.closed.store(true, Ordering::Relaxed);
+        self.shared.alarm.ring();
+    }
+}
+
+#[async_trait]
+impl Origin for SqliteOrigin {
+    fn follow(&self, from: Option<Position>) -> mpsc::Receiver<Feed> {
+        let (sender, receiver) = mpsc::channel(FEED_QUEUE);
+        let follower = feed::Follower::new(self.shared.clone(), sender.clone(), from);
+        match spawn("origin-feed", move || follower.run()) {
+            Ok(thread) => self.threads.lock().push(thread),
+            Err(reason) => drop(sender.try_send(Feed::Down(reason))),
+        }
+        receiver
+    }
+
+    async fn head(&self) -> Result<Position, OriginError> {
+        self.with_attachment(|shared, attachment| {
+            shared.check_path(attachment)?;
+            let head = || attachment.read(|_, _, stamp| Ok(stamp.position));
+            match head() {
+                // A schema change has no position until its doubts are logged.
+                Err(Trouble::Moved) => attachment.refresh(&shared.options).and_then(|()| head()),
+                head => head,
+            }
+        })
+        .await
+    }
+
+    async fn read(&self, wanted: Vec<Wanted>) -> Result<Snapshot, OriginError> {
+        self.in_snapshot(move |connection, schema, stamp| {
+            let read =
+                |wanted: &Wanted| Ok(Arc::new(schema.served(&wanted.table)?.read(connection, &wanted.id)?));
+            let rows = wanted.iter().map(read).collect::<Result<_, Trouble>>()?;
+            Ok(Snapshot { position: stamp.position, rows })
+        })
+        .await
+    }
+
+    async fn select(&self, query: Query, max_bytes: usize) -> Result<Snapshot, OriginError> {
+        let filter_time = self.shared.options.filter_time;
+        self.in_snapshot(move |connection, schema, stamp| {
+            let (mut rows, mut bytes) = (Vec::new(), 0);
+            reads::scan(connection, schema, &query, Allowance::starting_now(filter_time), |row| {
+                bytes += row.bytes();
+                rows.push(Arc::new(row));
+                if bytes < max_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?;
+            Ok(Snapshot { position: stamp.position, rows })
+        })
+        .await
+    }
+
+    async fn count(&self, query: Query) -> Result<u64, OriginError> {
+        let filter_time = self.shared.options.filter_time;
+        self.in_snapshot(move |connection, schema, _| {
+            reads::count(connection, schema, &query, Allowance::starting_now(filter_time))
+        })
+        .await
+    }
+
+    async fn history(
+        &self,
+        since: Position,
+        tables: Vec<Arc<str>>,
+        limit: usize,
+    ) -> Result<History, OriginError> {
+        self.in_snapshot(move |connection, schema, _| {
+            reads::history(connection, schema, since, &tables, limit)
+        })
+        .await
+    }
+
+    async fn commit(
+        &self,
+        commits: Vec<Arc<Commit>>,
+        authority: Arc<Authority>,
+    ) -> Result<Vec<Outcome>, OriginError> {
+        if commits.iter().all(|commit| commit.writes.is_empty()) {
+            return self.validate(commits, authority).await;
+        }
+        let (reply, answer) = oneshot::channel();
+        let queued =
+            self.calls.lock().as_ref().map(|calls| calls.try_send(Call { commits, authority, reply }));
+        if let Some(Err(TrySendError::Full(_))) = queued {
+            let reason =
+                format!("{MAX_WAITING_CALLS} commits are waiting for the origin already; try again shortly");
+            return Err(OriginError::Unavailable(reason));
+        }
+        answer.await.map_err(|_| stopped())?
+    }
+
+    async fn close(&self) {
+        self.stop();
+        let (shared, threads) = (self.shared.clone(), std::mem::take(&mut *self.threads.lock()));
+        let closing = tokio::task::spawn_blocking(move || {
+            threads.into_iter().for_each(|thread| drop(thread.join()));
+            *shared.attachment.write() = Err(Some(STOPPED.into()));
+        });
+        drop(closing.await);
+    }
+}
+
+impl Drop for SqliteOrigin {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn stopped() -> OriginError {
+    Trouble::File(STOPPED.into()).into()
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, String> {
+    let failed = |error| format!("cannot start a thread ({error}); raise the limit on processes");
+    thread::Builder::new().name(name.into()).spawn(work).map_err(failed)
+}
