@@ -51,6 +51,8 @@ impl Affinity {
     pub fn apply(self, value: Value) -> Value {
         match (self, self.convert(&value).unwrap_or(value)) {
             (Affinity::Real, Value::Integer(integer)) => Value::Real(integer as f64),
+            // SQLite stores a whole real as an integer, so a zero loses its sign.
+            (Affinity::Real, Value::Real(0.0)) => Value::Real(0.0),
             (Affinity::Integer | Affinity::Numeric, value) => whole_as_integer(value),
             (_, value) => value,
         }

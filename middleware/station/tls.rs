@@ -134,3 +134,68 @@ fn certify(files: &TlsConfig, pem: &Pem) -> Result<Arc<CertifiedKey>, ConfigErro
         ))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::{Path, PathBuf};
+
+    use rustls::{ClientConfig, RootCertStore};
+    use tokio_rustls::TlsConnector;
+
+    use super::*;
+
+    fn fixture(name: &str) -> PathBuf {
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/keys").join(name)
+    }
+
+    fn certificate(name: &str) -> CertificateDer<'static> {
+        CertificateDer::from_pem_file(fixture(name)).unwrap()
+    }
+
+    /// The certificate that a new client is shown.
+    async fn handshake(acceptor: &TlsAcceptor) -> CertificateDer<'static> {
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate("ca.pem")).unwrap();
+        let builder =
+            ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
+        let connector = TlsConnector::from(Arc::new(
+            builder.unwrap().with_root_certificates(roots).with_no_client_auth(),
+        ));
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let connecting = connector.connect("localhost".try_into().unwrap(), near);
+        let (client, _) = tokio::try_join!(connecting, acceptor.accept(far)).unwrap();
+        client.get_ref().1.peer_certificates().unwrap()[0].clone()
+    }
+
+    #[tokio::test]
+    async fn new_files_are_served_once_they_make_a_pair() {
+        let folder = tempfile::tempdir().unwrap();
+        let files = TlsConfig { cert_file: folder.path().join("cert"), key_file: folder.path().join("key") };
+        let install = |name: &str, path: &Path| std::fs::copy(fixture(name), path).unwrap();
+        install("first.pem", &files.cert_file);
+        install("first.key", &files.key_file);
+        let acceptor = Tls::rechecking(&files, Duration::ZERO).unwrap().acceptor();
+        assert_eq!(handshake(&acceptor).await, certificate("first.pem"));
+
+        install("second.pem", &files.cert_file);
+        assert_eq!(handshake(&acceptor).await, certificate("first.pem"));
+        std::fs::remove_file(&files.key_file).unwrap();
+        assert_eq!(handshake(&acceptor).await, certificate("first.pem"));
+        install("second.key", &files.key_file);
+        assert_eq!(handshake(&acceptor).await, certificate("second.pem"));
+    }
+
+    #[test]
+    fn bad_files_are_refused_at_start() {
+        for (cert, key, said) in [
+            ("first.pem", "second.key", "matching pair"),
+            ("first.key", "first.key", "is not a certificate"),
+            ("first.pem", "first.pem", "is not a private key"),
+            ("first.pem", "absent.key", "cannot read key_file"),
+        ] {
+            let error =
+                Tls::load(&TlsConfig { cert_file: fixture(cert), key_file: fixture(key) }).err().unwrap();
+            assert!(error.to_string().contains(said), "{error}");
+        }
+    }
+}

@@ -160,7 +160,7 @@ fn compare(
 }
 
 /// Whether two texts first differ in a character beyond ASCII, where UTF-8 and UTF-16 files disagree.
-fn encoding_decides(left: &Value, right: &Value) -> bool {
+pub(super) fn encoding_decides(left: &Value, right: &Value) -> bool {
     let (ValueRef::Text(left), ValueRef::Text(right)) = (left.as_sqlite(), right.as_sqlite()) else {
         return false;
     };

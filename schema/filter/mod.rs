@@ -11,6 +11,8 @@ mod like;
 mod node;
 mod parse;
 mod sql;
+#[cfg(test)]
+mod tests;
 mod text;
 mod tokens;
 mod value_set;

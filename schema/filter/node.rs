@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use super::evaluate::encoding_decides;
 use super::field::Kind;
 use super::like::Pattern;
 use super::{Field, Filter, Subquery};
@@ -179,7 +180,9 @@ impl Filter {
         let right = right.adopted_by(left.field());
         match (left.adopted_by(None), right) {
             (left, right) if left.is_null() || right.is_null() => Filter::constant(false),
-            (Term::Value(left), Term::Value(right)) => {
+            (Term::Value(left), Term::Value(right))
+                if !(comparator.orders() && encoding_decides(&left, &right)) =>
+            {
                 Filter::constant(comparator.holds(Collation::Binary.compare(&left, &right)))
             }
             (left, right) => Node::Compare { left, comparator, right }.into(),

@@ -11,6 +11,7 @@ use serde_json::Value as Json;
 use super::{Key, Token};
 use crate::schema::{Code, Problem};
 use crate::station::config::{ConfigError, Secret};
+use crate::transport::{cause_of, http_client};
 
 const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 const MAX_KEYS: usize = 100;
@@ -59,7 +60,7 @@ impl Jwks {
         }
         Ok(Arc::new(Jwks {
             url,
-            client: crate::transport::http_client(None).map_err(ConfigError)?,
+            client: http_client(None).map_err(ConfigError)?,
             pace,
             keys: RwLock::default(),
             generation: AtomicU64::new(0),
@@ -137,6 +138,7 @@ impl Jwks {
         struct Document {
             keys: Vec<Json>,
         }
+        let describe = |error: reqwest::Error| cause_of(&error.without_url());
         let request = self.client.get(self.url.expose()).timeout(FETCH_TIME);
         let mut response = request.send().await.map_err(describe)?;
         if !response.status().is_success() {
@@ -152,13 +154,6 @@ impl Jwks {
         let document = serde_json::from_slice::<Document>(&body);
         document.map(|document| document.keys).map_err(|_| "its answer is not a JSON Web Key Set".into())
     }
-}
-
-/// The innermost cause, which leaves out the URL.
-fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
 async fn keep_current(jwks: Weak<Jwks>, period: Duration) {
