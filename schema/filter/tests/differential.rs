@@ -2,7 +2,7 @@
 
 use rusqlite::Connection;
 
-use super::world::{World, keys, values};
+use super::world::{World, is_beyond_ascii, keys, values};
 use super::*;
 use crate::schema::affinity::{Affinity, Collation};
 use crate::schema::message::{OrderSpec, SelectionSpec};
@@ -24,6 +24,14 @@ fn is_anchored(anchor: &Anchor<'_>, row: &Row, sets: &Known) -> bool {
         Anchor::Subquery { column, subquery } => (column, sets[*subquery].values().collect()),
     };
     values.into_iter().any(|value| index_value(value) == index_value(value_of(row, column).unwrap()))
+}
+
+/// The only two reasons for which a verdict on SQLite's columns may be `Unsure`.
+fn encoding_may_matter(filter: &str, params: &[Value], row: &Row) -> bool {
+    let values = || row.values.iter().flatten();
+    let orders = [" < ", " <= ", " > ", " >= "].iter().any(|operator| filter.contains(operator));
+    (orders && values().chain(params).any(is_beyond_ascii))
+        || (filter.contains("LIKE") && values().any(|value| matches!(value, Value::Blob(_))))
 }
 
 #[test]
@@ -51,11 +59,9 @@ fn filters_match_what_sqlite_matches() {
             let inlined = filter.inline_subqueries(&table, &sets);
             assert_eq!(key_set(&world.matching(&table, &inlined)), expected, "inlined; {case}");
 
-            let may_be_unsure =
-                [" < ", " <= ", " > ", " >= ", "LIKE"].iter().any(|operator| written.contains(operator));
             for row in world.matching(&table, &Filter::constant(true)) {
                 let (verdict, matches) = (filter.matches(&row, &sets), expected.contains(&row.id.key));
-                let excused = verdict == Verdict::Unsure && may_be_unsure;
+                let excused = verdict == Verdict::Unsure && encoding_may_matter(&written, &params, &row);
                 assert!(excused || verdict == matches.into(), "{verdict:?} on {:?}; {case}", row.values);
                 assert!(
                     !matches || filter.anchor().is_none_or(|anchor| is_anchored(&anchor, &row, &sets)),

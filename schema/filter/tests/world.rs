@@ -72,6 +72,10 @@ pub fn values() -> Vec<Value> {
     [&awkward_values()[..], &texts.map(Value::from), &reals.map(Value::Real), &rest, &raw].concat()
 }
 
+pub fn is_beyond_ascii(value: &Value) -> bool {
+    matches!(value.as_sqlite(), rusqlite::types::ValueRef::Text(bytes) if !bytes.is_ascii())
+}
+
 pub struct World {
     pub rng: Rng,
     pub database: Connection,
@@ -81,7 +85,7 @@ pub struct World {
 }
 
 impl World {
-    /// The seed also decides whether the file has indexes, and its encoding.
+    /// The seed also decides the file's encoding, its indexes, and whether it has values that excuse `Unsure`.
     pub fn new(seed: u64) -> World {
         let (mut rng, utf16) = (Rng::with_seed(seed), seed % 5 == 4);
         let database = Connection::open_in_memory().unwrap();
@@ -90,6 +94,9 @@ impl World {
             database.execute_batch("PRAGMA encoding = 'UTF-16le'").unwrap();
             // Such a file cannot hold these.
             pool.retain(|value| !matches!(value, Value::RawText(_)) && value.as_str() != Some("\u{ffff}"));
+        }
+        if seed % 3 == 2 {
+            pool.retain(|value| !is_beyond_ascii(value) && !matches!(value, Value::Blob(_)));
         }
         rng.shuffle(&mut pool);
         pool.truncate(rng.usize(8..40));
