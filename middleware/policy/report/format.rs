@@ -83,6 +83,9 @@ impl Report {
             false => Ok(Layer::empty(floor)),
         };
         let (tables, whole_tables) = (table_layer()?, table_layer()?);
+        if !(tables.is_plain() && whole_tables.is_plain()) {
+            return Err(DecodeError::Damaged);
+        }
         let layers = (0..input.number_up_to(MAX_LAYERS)?)
             .map(|_| Layer::read(&mut input, stamp.position, &mut allowance))
             .collect::<Result<_, _>>()?;

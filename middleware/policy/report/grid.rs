@@ -66,6 +66,10 @@ impl Grid {
         Self { slots, blocks, shape: Shape::Zoned(zones) }
     }
 
+    pub fn is_plain(&self) -> bool {
+        self.shape == Shape::Slots
+    }
+
     pub fn blocks(&self) -> u64 {
         self.blocks
     }

@@ -66,6 +66,11 @@ impl Layer {
         Self { ceiling, ..self }
     }
 
+    /// Whether it has a block for each slot and no ceiling, and so answers for every key by itself.
+    pub fn is_plain(&self) -> bool {
+        self.grid.is_plain() && self.ceiling == u64::MAX
+    }
+
     pub fn ceiling(&self) -> u64 {
         self.ceiling
     }

@@ -2,7 +2,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::{bits::Writer, grid::Grid, history::MAX_ROWS, recency::Change, *};
+use super::{
+    bits::Writer,
+    grid::Grid,
+    history::MAX_ROWS,
+    layer::{Dating, Layer},
+    recency::Change,
+    *,
+};
 
 const TABLE: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -321,6 +328,18 @@ fn the_decoder_survives_mutated_reports() {
             for &(table, locus, _) in world.changes.iter().take(10) {
                 assert!(!doubts.row(table, locus.unwrap_or(0)) || doubts.table(table) && !doubts.nothing());
             }
+        }
+    }
+}
+
+#[test]
+fn a_list_of_tables_that_leaves_some_unanswered_is_refused() {
+    let whole = publish(&mut Reporter::new(Scheme::At, 10, 0), 9);
+    let layer = |grid| Layer::new(grid, 0, &[Change { key: 0, position: 5 }], Dating::Exact);
+    for partial in [layer(Grid::window(100, 0, 0, 10)), layer(Grid::slots(100)).up_to(7)] {
+        let changed = Report { tables: partial.clone(), ..whole.clone() };
+        for report in [changed, Report { whole_tables: partial, ..whole.clone() }] {
+            assert_eq!(Report::decode(&report.encode()), Err(DecodeError::Damaged));
         }
     }
 }
