@@ -35,6 +35,11 @@ fn put_signed(out: &mut Vec<u8>, number: i64) {
     put_varint(out, ((number << 1) ^ (number >> 63)) as u64);
 }
 
+/// JSON has one spelling for all NaNs, so a tag would not survive it if they differed here.
+fn one_nan(real: f64) -> f64 {
+    if real.is_nan() { f64::NAN } else { real }
+}
+
 pub fn put_value(out: &mut Vec<u8>, value: &Value) {
     let (kind, bytes) = match value.as_sqlite() {
         ValueRef::Null => return out.push(NULL),
@@ -44,7 +49,7 @@ pub fn put_value(out: &mut Vec<u8>, value: &Value) {
         }
         ValueRef::Real(real) => {
             out.push(REAL);
-            return out.extend(real.to_le_bytes());
+            return out.extend(one_nan(real).to_le_bytes());
         }
         ValueRef::Text(bytes) => (TEXT, bytes),
         ValueRef::Blob(bytes) => (BLOB, bytes),
@@ -97,7 +102,9 @@ impl<'a> Reader<'a> {
         Ok(match self.take(1)?[0] {
             NULL => ValueRef::Null,
             INTEGER => ValueRef::Integer(self.signed()?),
-            REAL => ValueRef::Real(f64::from_le_bytes(self.take(8)?.try_into().map_err(|_| Malformed)?)),
+            REAL => {
+                ValueRef::Real(one_nan(f64::from_le_bytes(self.take(8)?.try_into().map_err(|_| Malformed)?)))
+            }
             TEXT => ValueRef::Text(self.varint().and_then(|length| self.take(length))?),
             BLOB => ValueRef::Blob(self.varint().and_then(|length| self.take(length))?),
             _ => return Err(Malformed),
@@ -133,6 +140,9 @@ impl Packed {
     pub fn to_keys(&self, width: usize, limit: usize) -> Result<Vec<Key>, Problem> {
         let mut reader = Reader(&self.0);
         let integers = reader.take(1)? == [1];
+        if integers && width != 1 && !reader.0.is_empty() {
+            return Err(Malformed.into());
+        }
         let (mut keys, mut previous) = (Vec::new(), 0i64);
         while !reader.0.is_empty() {
             if keys.len() == limit {
@@ -205,6 +215,23 @@ mod tests {
         let integers: Vec<Key> = [i64::MAX, i64::MIN, 0, 7].map(Key::from).into();
         assert_eq!(Packed::from_keys(&integers).to_keys(1, 4).unwrap(), integers);
         assert_eq!(Packed::from_keys(&integers).to_keys(1, 3).unwrap_err().code, Code::TooLarge);
+    }
+
+    #[test]
+    fn unpacked_keys_have_the_width_asked_for() {
+        for key in [Key::from(1), Key::from("a"), Key::from((1, 2, 3))] {
+            assert_eq!(Packed::from_keys([&key]).to_keys(2, 10).unwrap_err().code, Code::BadRequest);
+        }
+        assert_eq!(Packed::from_keys([]).to_keys(2, 10).unwrap(), []);
+    }
+
+    #[test]
+    fn every_nan_has_the_same_bytes() {
+        let usual = [Value::Real(f64::NAN)];
+        for bits in [0xfff8 << 48, 0x7ff0 << 48 | 1, u64::MAX] {
+            assert_eq!(encode_values(&[Value::Real(f64::from_bits(bits))]), encode_values(&usual));
+            assert_eq!(decode_values(&[&[REAL][..], &bits.to_le_bytes()].concat()).unwrap(), usual);
+        }
     }
 
     #[test]

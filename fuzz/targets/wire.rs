@@ -52,7 +52,10 @@ fn messages(bytes: &[u8]) {
 fn codecs(bytes: &[u8]) {
     if let Ok(values) = decode_values(bytes) {
         assert_eq!(decode_values(&encode_values(&values)).unwrap(), values);
-        assert_eq!(serde_json::from_str::<Vec<Value>>(&serde_json::to_string(&values).unwrap()).unwrap(), values);
+        assert_eq!(
+            serde_json::from_str::<Vec<Value>>(&serde_json::to_string(&values).unwrap()).unwrap(),
+            values
+        );
     }
     let packed = Packed(bytes.to_vec());
     for width in 1..=2 {
