@@ -22,3 +22,5 @@ pub use cli::run_command_line;
 pub use schema::{Freshness, Key, Value};
 #[cfg(feature = "station")]
 pub use station::config::{Config, ConfigError};
+#[cfg(feature = "station")]
+pub use station::{Station, StationBuilder, StationError, detach};

@@ -34,7 +34,8 @@ impl Grant {
     }
 }
 
-#[derive(Debug)]
+/// The default may do nothing.
+#[derive(Debug, Default)]
 pub struct Authority {
     /// The token's subject. Outcomes are kept apart by it, so that nobody can use another's numbers.
     pub user: Option<String>,

@@ -5,6 +5,7 @@ pub mod decision;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod sqlite;
+pub mod upstream;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use async_trait::async_trait;
 use tokio::sync::mpsc;
 
 use crate::schema::message::Commit;
+pub use crate::schema::message::History;
 use crate::schema::query::Query;
 use crate::schema::{Catalog, Position, Problem, Row, RowId, Table};
 use authority::Authority;
@@ -49,6 +51,8 @@ pub enum Feed {
     /// From a station upstream: these rows are about to change.
     Indicated(Vec<RowId>),
     Retracted(Vec<RowId>),
+    /// From a station upstream: the rules that this one is to enforce.
+    Rules(serde_json::Value),
 }
 
 /// Rows from one snapshot. They include every commit in the batches that the feed had sent when the
@@ -65,19 +69,6 @@ pub struct Wanted {
     pub table: Arc<Table>,
     pub id: RowId,
     pub held: Option<Arc<Row>>,
-}
-
-/// What changed after some position, up to at least the feed's position when the call began.
-#[derive(Debug, PartialEq)]
-pub enum History {
-    Known {
-        rows: Vec<RowId>,
-        doubted: Vec<Arc<str>>,
-    },
-    /// The position is too old, or more has changed than was asked for.
-    Forgotten,
-    /// The position belongs to another history.
-    Foreign,
 }
 
 /// The origin's decision on a commit, which is durable by the time it is returned.

@@ -1,6 +1,113 @@
 //! The cache manager.
 
+mod apply;
 pub mod auth;
+mod cache;
+mod caller;
+mod cell;
+mod clock;
 pub mod config;
+mod core;
+mod edges;
+mod fetch;
+mod gather;
+mod http;
+mod journal;
+mod links;
+mod metrics;
+mod open;
+mod reports;
+mod requests;
 pub mod rules;
+mod selections;
+mod source;
+mod state;
 pub mod tls;
+mod upkeep;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio::net::TcpListener;
+use tokio_util::sync::DropGuard;
+
+use core::Core;
+pub use open::StationBuilder;
+pub use source::detach;
+use tls::Tls;
+
+/// Why a station could not start, serve or detach: one sentence with the cause and the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StationError(String);
+
+impl From<config::ConfigError> for StationError {
+    fn from(error: config::ConfigError) -> StationError {
+        StationError(error.to_string())
+    }
+}
+
+/// A running cache manager for one origin. Dropping it stops its work; [`Station::close`] also saves its store.
+pub struct Station {
+    core: Arc<Core>,
+    tls: Option<Tls>,
+    allow_anonymous: bool,
+    _stop: DropGuard,
+}
+
+impl Station {
+    /// `source` is a SQLite file's path, a `postgres://` URL, or another station's URL.
+    pub fn builder(source: impl AsRef<std::ffi::OsStr>) -> StationBuilder {
+        StationBuilder::new(source.as_ref())
+    }
+
+    /// `https` when the configuration has a `[tls]` section, else `http`.
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
+    }
+
+    /// Refuses a listener that other machines can reach, unless there are tokens or anyone is allowed.
+    pub fn check_listener(&self, listener: &TcpListener) -> Result<(), StationError> {
+        let address = listener
+            .local_addr()
+            .map_err(|error| StationError(format!("the listener is not usable: {error}")))?;
+        let on_loopback = address.ip().to_canonical().is_loopback();
+        if !on_loopback && !self.allow_anonymous && !self.core.callers.needs_tokens() {
+            return Err(StationError(format!(
+                "anyone who can reach {address} could read and write the origin; add [auth] to the configuration, \
+                 listen on 127.0.0.1, or pass --allow-anonymous"
+            )));
+        }
+        self.core.on_loopback.store(on_loopback, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Serves until `shutdown` completes, lets requests under way finish, and closes the station.
+    pub async fn serve(
+        self,
+        listener: TcpListener,
+        shutdown: impl Future<Output = ()>,
+    ) -> Result<(), StationError> {
+        let checked = self.check_listener(&listener);
+        if checked.is_ok() {
+            http::serve(&self.core, listener, self.tls.as_ref().map(Tls::acceptor), shutdown).await;
+        }
+        self.close().await;
+        checked
+    }
+
+    /// The routes, to mount in an axum app, which must keep this `Station` for as long as it serves them.
+    /// Without `[auth]` they trust whoever reaches them, so that app must listen on loopback only.
+    pub fn router(&self) -> axum::Router {
+        http::router(&self.core)
+    }
+
+    /// Ends the links, finishes the commits under way and saves the store, so that the next start is warm.
+    pub async fn close(self) {
+        self.core.drain();
+        self.core.origin.close().await;
+        self.core.stopped.cancel();
+        self.core.write_store().await;
+        self.core.store.iter().for_each(cache::Store::unlock);
+    }
+}

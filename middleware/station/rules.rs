@@ -37,6 +37,10 @@ impl RuleSet {
         RuleSet { tables, lifetimes, ruled, ..RuleSet::default() }
     }
 
+    pub fn deny_all() -> RuleSet {
+        RuleSet { ruled: true, ..RuleSet::default() }
+    }
+
     /// Applies `--tables` and `--read-only`, which can take away but never give.
     pub fn narrow(mut self, only: &[String], read_only: bool) -> RuleSet {
         if !only.is_empty() {

@@ -1,5 +1,7 @@
 //! The bodies of requests, replies and events. docs/protocol.md says how they work together.
 
+#[cfg(feature = "station")]
+mod changes;
 mod commit;
 mod event;
 mod load;
@@ -8,6 +10,8 @@ mod read;
 mod select;
 mod sync;
 
+#[cfg(feature = "station")]
+pub use changes::*;
 pub use commit::*;
 pub use event::*;
 pub use load::*;

@@ -24,6 +24,9 @@ pub struct SyncRequest {
     /// From a client that returns in broadcast mode: how many rows it holds. The report schemes learn from it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub returning_with: Option<u64>,
+    /// With `returning_with`: how many reports the client has read since it last returned.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reports_read: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,0 +1,161 @@
+//! Follows the changes of the station upstream, and connects again whenever that ends.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use bytes::BytesMut;
+use reqwest::{Method, Response};
+use tokio::sync::mpsc::Sender;
+use tokio::time::timeout;
+
+use super::UpstreamOrigin;
+use super::http::MAX_REPLY_BYTES;
+use crate::origin::{Batch, Feed, OriginError};
+use crate::schema::message::{ChangeBatch, ChangeLine, ChangesStart};
+use crate::schema::{Catalog, Map, Row, RowId};
+use crate::transport::cause_of;
+
+/// Catching up may take the station upstream a while before it sends its first line.
+const START_TIME: Duration = Duration::from_secs(10);
+/// Vouchings count from the stream's request, so the clocks' drift adds up; a new stream starts it from zero.
+const STREAM_AGE: Duration = Duration::from_secs(3_600);
+const HEALTHY_AFTER: Duration = Duration::from_secs(5);
+
+struct Lines {
+    response: Response,
+    buffer: BytesMut,
+    searched: usize,
+}
+
+impl UpstreamOrigin {
+    pub(super) async fn keep_following(self, feed: Sender<Feed>) {
+        let delays = ExponentialBuilder::new().with_min_delay(Duration::from_millis(25)).with_jitter();
+        let delays = delays.with_max_delay(Duration::from_secs(1)).without_max_times();
+        let mut backoff = delays.build();
+        loop {
+            let (began, mut indicated) = (Instant::now(), Map::default());
+            let ended = tokio::select! {
+                ended = self.follow_once(&feed, &mut indicated) => ended,
+                () = feed.closed() => return,
+            };
+            let unretracted = indicated.into_iter().flat_map(|(id, count)| std::iter::repeat_n(id, count));
+            let _ = feed.send(Feed::Retracted(unretracted.collect())).await;
+            if let Err(error) = ended {
+                let _ = feed.send(Feed::Down(error.to_string())).await;
+            }
+            if began.elapsed() > HEALTHY_AFTER {
+                backoff = delays.build();
+            }
+            tokio::time::sleep(backoff.next().unwrap_or_default()).await;
+        }
+    }
+
+    /// Ends well when the stream does: that is how the station upstream announces new tables or rules.
+    async fn follow_once(
+        &self,
+        feed: &Sender<Feed>,
+        indicated: &mut Map<RowId, usize>,
+    ) -> Result<(), OriginError> {
+        let (upstream, requested) = (&self.upstream, Instant::now());
+        let from =
+            self.followed.lock().position.map_or(String::new(), |position| format!("?from={position}"));
+        let request = upstream.request(Method::GET, &format!("changes{from}"), true);
+        let response = timeout(START_TIME, upstream.send(request))
+            .await
+            .map_err(|_| upstream.unreachable("no answer"))??;
+        let mut lines = Lines { response, buffer: BytesMut::new(), searched: 0 };
+        let Some(ChangeLine::Start(start)) = self.next_line(&mut lines).await? else {
+            return Err(upstream.not_a_station());
+        };
+        let ChangesStart { link, chain, catalog, rules, max_rows } = start;
+        let is_loop = chain.contains(&upstream.options.station);
+        {
+            let mut followed = self.followed.lock();
+            (followed.link, followed.chain, followed.max_rows) = (Some(link), chain, max_rows);
+        }
+        if is_loop {
+            let name = upstream.name();
+            let detail = format!(
+                "the station at {name} follows this one, which makes a loop; point one of them at a database"
+            );
+            return Err(OriginError::Unavailable(detail));
+        }
+        let _ = feed.send(Feed::Rules(rules)).await;
+        while requested.elapsed() < STREAM_AGE
+            && let Some(line) = self.next_line(&mut lines).await?
+        {
+            let item = match line {
+                ChangeLine::Start(_) => return Err(upstream.not_a_station()),
+                ChangeLine::Batch(batch) => {
+                    let batch = batch_of(batch, &catalog).ok_or_else(|| upstream.not_a_station())?;
+                    self.followed.lock().position = Some(batch.position);
+                    Feed::Batch(batch)
+                }
+                ChangeLine::Vouched(ms) => {
+                    let offset = Duration::from_millis(ms.unsigned_abs());
+                    let at =
+                        if ms < 0 { requested.checked_sub(offset) } else { requested.checked_add(offset) };
+                    let Some(at) = at else { continue };
+                    Feed::Vouched(at.min(Instant::now()))
+                }
+                ChangeLine::Down(reason) => {
+                    Feed::Down(format!("the station upstream is cut off too: {reason}"))
+                }
+                ChangeLine::Indicated(rows) => {
+                    rows.iter().for_each(|id| *indicated.entry(id.clone()).or_default() += 1);
+                    Feed::Indicated(rows)
+                }
+                ChangeLine::Retracted(mut rows) => {
+                    rows.retain(|id| take_one(indicated, id));
+                    Feed::Retracted(rows)
+                }
+            };
+            let _ = feed.send(item).await;
+        }
+        Ok(())
+    }
+
+    async fn next_line(&self, lines: &mut Lines) -> Result<Option<ChangeLine>, OriginError> {
+        let upstream = &self.upstream;
+        loop {
+            if let Some(end) = lines.buffer[lines.searched..].iter().position(|byte| *byte == b'\n') {
+                let line = lines.buffer.split_to(std::mem::take(&mut lines.searched) + end + 1);
+                return serde_json::from_slice(&line).map(Some).map_err(|_| upstream.not_a_station());
+            }
+            lines.searched = lines.buffer.len();
+            let chunk = timeout(upstream.options.silence, lines.response.chunk()).await;
+            match chunk.map_err(|_| upstream.unreachable("it went silent"))? {
+                Ok(Some(chunk)) if lines.buffer.len() < MAX_REPLY_BYTES => {
+                    lines.buffer.extend_from_slice(&chunk)
+                }
+                Ok(Some(_)) => return Err(upstream.not_a_station()),
+                Ok(None) => return Ok(None),
+                Err(error) => return Err(upstream.unreachable(&cause_of(&error))),
+            }
+        }
+    }
+}
+
+fn take_one(counts: &mut Map<RowId, usize>, id: &RowId) -> bool {
+    match counts.get_mut(id) {
+        Some(1) => counts.remove(id).is_some(),
+        Some(count) => {
+            *count -= 1;
+            true
+        }
+        None => false,
+    }
+}
+
+fn batch_of(batch: ChangeBatch, catalog: &Arc<Catalog>) -> Option<Batch> {
+    let ChangeBatch { position, continuous, doubted, .. } = batch;
+    let mut rows = Vec::with_capacity(batch.rows.len());
+    for (table, key, values) in batch.rows {
+        let table = catalog.table(&table)?;
+        let values = values
+            .map_or(Some(None), |values| (values.len() == table.columns.len()).then_some(Some(values)))?;
+        rows.push(Arc::new(Row::new(table.clone(), table.row_id(&key).ok()?, values)));
+    }
+    Some(Batch { position, catalog: catalog.clone(), rows, doubted, continuous })
+}

@@ -1,0 +1,223 @@
+//! Who is asking, and how much they may ask for.
+
+use std::sync::{Arc, Weak};
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::auth::Verifier;
+use super::clock::{Clock, ms};
+use super::config::Limits;
+use super::state::State;
+use crate::origin::authority::Authority;
+use crate::schema::message::Claims;
+use crate::schema::tag::hash_bytes;
+use crate::schema::{Code, Map, Problem};
+
+/// Verified tokens are remembered up to this many bytes of them; past it, all are verified again.
+const MAX_TOKEN_BYTES: usize = 64 << 20;
+/// Pins that may be loading at once. Each holds a few megabytes, and outlasts its request's other allowances.
+const LOADS: usize = 128;
+const LOADS_PER_USER: usize = 16;
+const CALLER_BYTES: usize = 2_000;
+/// These change with every refresh of a token, and grant nothing.
+const PASSING_CLAIMS: [&str; 4] = ["exp", "iat", "nbf", "jti"];
+
+/// Room for requests under way: the whole station's, or one user's share of it.
+#[derive(Debug)]
+pub struct Allowance {
+    pub requests: Arc<Semaphore>,
+    /// In KiB, for large bodies only.
+    pub bodies: Arc<Semaphore>,
+    loads: Arc<Semaphore>,
+    /// Requests that may still be made, and when that was counted.
+    rate: Mutex<(f64, u64)>,
+}
+
+impl Allowance {
+    fn new(requests: usize, body_bytes: usize, loads: usize) -> Arc<Allowance> {
+        let room = |permits: usize| Arc::new(Semaphore::new(permits.clamp(1, Semaphore::MAX_PERMITS)));
+        Arc::new(Allowance {
+            requests: room(requests),
+            bodies: room(body_bytes >> 10),
+            loads: room(loads),
+            rate: Mutex::default(),
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Caller {
+    pub user: Option<Arc<str>>,
+    pub admin: bool,
+    claims: Option<Claims>,
+    rights: u64,
+    expires_ms: Option<u64>,
+    /// The verifier's keys as they were when the token passed.
+    keys: u64,
+    /// `None` when no limits for a user apply.
+    pub allowance: Option<Arc<Allowance>>,
+    authority: Mutex<Option<(u64, Arc<Authority>)>>,
+}
+
+impl Caller {
+    /// A caller whom an edge vouches for.
+    pub fn with_claims(claims: Claims) -> Caller {
+        let mut lasting: Vec<_> =
+            claims.iter().filter(|(name, _)| !PASSING_CLAIMS.contains(&name.as_str())).collect();
+        lasting.sort_by_key(|(name, _)| *name);
+        let rights = hash_bytes(&serde_json::to_vec(&lasting).unwrap_or_default());
+        Caller { rights, claims: Some(claims), ..Caller::default() }
+    }
+
+    pub fn authority(&self, state: &State) -> Arc<Authority> {
+        let mut cached = self.authority.lock();
+        match &*cached {
+            Some((epoch, authority)) if *epoch == state.epoch => authority.clone(),
+            _ => cached.insert((state.epoch, state.rules.authority(self.claims.as_ref()))).1.clone(),
+        }
+    }
+
+    pub fn has_same_rights(&self, other: &Caller) -> bool {
+        (&self.user, self.rights) == (&other.user, other.rights)
+    }
+
+    pub fn has_expired(&self, now_ms: u64) -> bool {
+        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
+    }
+
+    pub fn limited_user(&self) -> Option<&Arc<str>> {
+        self.user.as_ref().filter(|_| self.allowance.is_some())
+    }
+}
+
+#[derive(Default)]
+struct Known {
+    by_token: Map<Box<str>, Arc<Caller>>,
+    allowances: Map<Arc<str>, Weak<Allowance>>,
+    bytes: usize,
+}
+
+pub struct Callers {
+    verifier: Option<Verifier>,
+    anonymous: Arc<Caller>,
+    /// An edge of a station that has no tokens.
+    pub edge: Arc<Caller>,
+    pub allowance: Arc<Allowance>,
+    known: Mutex<Known>,
+    limits: Limits,
+    clock: Clock,
+}
+
+impl Callers {
+    pub fn new(verifier: Option<Verifier>, limits: Limits, clock: Clock) -> Callers {
+        let admin: Claims = [("admin".to_owned(), true.into())].into_iter().collect();
+        Callers {
+            verifier,
+            anonymous: Arc::default(),
+            edge: Arc::new(Caller { admin: true, ..Caller::with_claims(admin) }),
+            allowance: Allowance::new(limits.concurrent_requests, limits.body.saturating_mul(6), LOADS),
+            known: Mutex::default(),
+            limits,
+            clock,
+        }
+    }
+
+    pub fn needs_tokens(&self) -> bool {
+        self.verifier.is_some()
+    }
+
+    pub fn begin_load(&self, caller: &Caller) -> Result<Vec<OwnedSemaphorePermit>, Problem> {
+        let own = caller.allowance.iter().map(|own| (own, Code::TooManyRequests, LOADS_PER_USER));
+        let turn = |(allowance, code, limit): (&Arc<Allowance>, Code, usize)| {
+            let full =
+                |_| Problem::new(code, format!("the limit is {limit} pins loading at once; try again"));
+            allowance.loads.clone().try_acquire_owned().map_err(full)
+        };
+        own.chain([(&self.allowance, Code::Unavailable, LOADS)]).map(turn).collect()
+    }
+
+    /// The caller behind an `Authorization` header, if they are within their rate.
+    pub async fn identify(&self, authorization: Option<&[u8]>) -> Result<Arc<Caller>, Problem> {
+        let Some(verifier) = &self.verifier else { return Ok(self.anonymous.clone()) };
+        let bearer = authorization.and_then(|header| str::from_utf8(header).ok()?.split_once(' '));
+        let token =
+            bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+        let missing = || {
+            Problem::new(Code::Unauthorized, "this station needs a token; send Authorization: Bearer TOKEN")
+        };
+        let token = token.ok_or_else(missing)?;
+        let known = self
+            .known
+            .lock()
+            .by_token
+            .get(token)
+            .filter(|caller| caller.keys == verifier.generation())
+            .cloned();
+        let caller = match known {
+            Some(caller) => caller,
+            None => Box::pin(self.verify(verifier, token)).await?,
+        };
+        let now_ms = self.clock.now_ms();
+        if caller.has_expired(now_ms) {
+            return Err(Problem::new(Code::Unauthorized, "the token has expired; get a new one"));
+        }
+        caller.allowance.as_ref().map_or(Ok(()), |allowance| self.count_request(allowance, now_ms))?;
+        Ok(caller)
+    }
+
+    async fn verify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Caller>, Problem> {
+        let keys = verifier.generation();
+        let identity = verifier.verify(token).await?;
+        let left_ms = |expires: SystemTime| expires.duration_since(SystemTime::now()).map_or(0, ms);
+        let expires_ms = identity.expires.map(|expires| self.clock.now_ms().saturating_add(left_ms(expires)));
+        let user: Arc<str> = identity.user.into();
+        let mut known = self.known.lock();
+        if known.bytes > MAX_TOKEN_BYTES {
+            (known.by_token, known.bytes) = (Map::default(), 0);
+            known.allowances.retain(|_, allowance| allowance.strong_count() > 0);
+        }
+        let allowance = (!identity.admin).then(|| {
+            let shared = known.allowances.entry(user.clone()).or_default();
+            let new = || {
+                Allowance::new(
+                    self.limits.concurrent_requests / 8,
+                    self.limits.body.saturating_mul(2),
+                    LOADS_PER_USER,
+                )
+            };
+            let allowance = shared.upgrade().unwrap_or_else(new);
+            *shared = Arc::downgrade(&allowance);
+            allowance
+        });
+        let (user, admin) = (Some(user), identity.admin);
+        let caller = Arc::new(Caller {
+            user,
+            admin,
+            expires_ms,
+            keys,
+            allowance,
+            ..Caller::with_claims(identity.claims)
+        });
+        known.bytes += CALLER_BYTES + 3 * token.len();
+        known.by_token.insert(token.into(), caller.clone());
+        Ok(caller)
+    }
+
+    fn count_request(&self, allowance: &Allowance, now_ms: u64) -> Result<(), Problem> {
+        let per_second = self.limits.requests_per_second as f64;
+        let (left, counted_ms) = &mut *allowance.rate.lock();
+        let earned =
+            now_ms.saturating_sub(std::mem::replace(counted_ms, now_ms.max(*counted_ms))) as f64 / 1e3;
+        *left = (*left + earned * per_second).min(self.limits.burst() as f64);
+        if *left < 1.0 {
+            let detail = format!(
+                "the limit is {per_second} requests a second for a user (limits.requests_per_second); slow down"
+            );
+            return Err(Problem::new(Code::TooManyRequests, detail));
+        }
+        *left -= 1.0;
+        Ok(())
+    }
+}

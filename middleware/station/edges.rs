@@ -1,0 +1,152 @@
+//! The stations that follow this one.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::cache::{Version, put_field};
+use super::caller::Caller;
+use super::clock::{ms_between, random_name};
+use super::core::{Core, Failure};
+use super::journal::Applied;
+use super::links::{LinkKey, Outlet, Tap, name_of};
+use crate::origin::{History, MAX_BATCH_ROWS};
+use crate::schema::message::{ChangeBatch, ChangeLine, ChangesStart};
+use crate::schema::{Code, Position, Problem, RowId};
+
+const MAX_EDGES: usize = 1_000;
+/// An edge that falls this far behind is cut off, and catches up from its position when it returns.
+const MAX_QUEUE_BYTES: usize = 256 << 20;
+
+struct Edge {
+    key: LinkKey,
+    caller: Arc<Caller>,
+    outlet: Arc<Outlet>,
+}
+
+#[derive(Default)]
+pub struct Edges(Vec<Edge>);
+
+fn encode(line: &ChangeLine) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_field(&mut out, "", line);
+    out.push(b'\n');
+    out
+}
+
+fn batch_line(
+    position: Position,
+    continuous: bool,
+    rows: &[Arc<Version>],
+    doubted: Vec<Arc<str>>,
+) -> ChangeLine {
+    let rows = rows.iter().map(|version| &version.row);
+    let rows = rows.map(|row| (row.id.table.clone(), row.id.key.clone(), row.values.clone())).collect();
+    ChangeLine::Batch(ChangeBatch { position, continuous, rows, doubted })
+}
+
+impl Edges {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn send(&mut self, except: Option<LinkKey>, line: impl FnOnce() -> ChangeLine) {
+        if !self.0.is_empty() {
+            let line = encode(&line());
+            self.keep(|edge| Some(edge.key) == except || edge.outlet.send(&line) <= MAX_QUEUE_BYTES);
+        }
+    }
+
+    fn keep(&mut self, stays: impl Fn(&Edge) -> bool) {
+        let is_gone = |edge: &mut Edge| edge.outlet.requested().is_none() || !stays(edge);
+        self.0.extract_if(.., is_gone).for_each(|edge| edge.outlet.end(&[]));
+    }
+
+    pub fn send_batch(&mut self, batch: &Applied) {
+        self.send(None, || batch_line(batch.position, true, &batch.rows, batch.doubted.clone()));
+    }
+
+    pub fn vouch(&mut self, at: Instant) {
+        for edge in &self.0 {
+            let line =
+                edge.outlet.requested().map(|requested| ChangeLine::Vouched(ms_between(requested, at)));
+            line.map(|line| edge.outlet.send(&encode(&line)));
+        }
+    }
+
+    pub fn down(&mut self, reason: &str) {
+        self.send(None, || ChangeLine::Down(reason.to_owned()));
+    }
+
+    pub fn indicate(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
+        if !rows.is_empty() {
+            self.send(sender, || ChangeLine::Indicated(rows.to_vec()));
+        }
+    }
+
+    pub fn retract(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
+        if !rows.is_empty() {
+            self.send(sender, || ChangeLine::Retracted(rows.to_vec()));
+        }
+    }
+
+    pub fn end_expired(&mut self, now_ms: u64) {
+        self.keep(|edge| !edge.caller.has_expired(now_ms));
+    }
+
+    pub fn end_all(&mut self) {
+        self.keep(|_| false);
+    }
+}
+
+impl Core {
+    /// Starts an edge's feed with all that changed after `from`.
+    pub async fn open_changes(
+        self: &Arc<Core>,
+        caller: &Arc<Caller>,
+        from: Option<Position>,
+        requested: Instant,
+    ) -> Result<Tap, Failure> {
+        let restored = self.prepare(from, false).await?;
+        let mut gather = self.gather(caller);
+        let tables: Vec<Arc<str>> =
+            gather.authority.catalog.tables.iter().map(|table| table.name.clone()).collect();
+        tables.iter().for_each(|table| gather.follow(table));
+        let history = match from.filter(|_| !restored) {
+            Some(from) => self.history(from, tables, MAX_BATCH_ROWS, &gather).await?,
+            None => History::Forgotten,
+        };
+        let (continuous, changed, doubted) = match history {
+            History::Known { rows, doubted } => (true, rows, doubted),
+            _ => (false, Vec::new(), Vec::new()),
+        };
+        let chain: Vec<String> =
+            [name_of(self.id)].into_iter().chain(self.upstream.iter().flat_map(|up| up.chain())).collect();
+        self.answer(&mut gather, |state, gather| {
+            if state.edges.len() >= MAX_EDGES {
+                let detail =
+                    format!("the limit is {MAX_EDGES} edges for a station; add a level to the chain");
+                return Err(Problem::new(Code::Unavailable, detail).into());
+            }
+            let mut ids = gather.changed.clone();
+            ids.extend(changed.iter().cloned());
+            let rows = gather.rows(state, &ids)?;
+            let doubted = doubted.iter().chain(&gather.doubted).cloned().collect();
+            let (key, outlet) = (random_name(), Outlet::new(Arc::default()));
+            let mut greeting = encode(&ChangeLine::Start(ChangesStart {
+                link: name_of(key),
+                chain: chain.clone(),
+                catalog: state.catalog.clone(),
+                rules: serde_json::to_value(&state.rule_set).unwrap_or_default(),
+                max_rows: state.config.limits.rows,
+            }));
+            greeting.extend(encode(&batch_line(state.position, continuous, &rows, doubted)));
+            let health = state.down.clone().map(ChangeLine::Down);
+            let health = health.or(state.vouched.map(|at| ChangeLine::Vouched(ms_between(requested, at))));
+            greeting.extend(health.iter().flat_map(encode));
+            let tap = outlet.connect(requested, &greeting, 0);
+            state.edges.0.push(Edge { key, caller: caller.clone(), outlet });
+            tap.ok_or_else(|| Problem::new(Code::Internal, "a new feed failed").into())
+        })
+        .await
+    }
+}

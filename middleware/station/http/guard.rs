@@ -1,0 +1,132 @@
+//! Who gets in, and how many at a time.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderValue, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use crate::schema::message::EDGE_HEADER;
+use crate::schema::{Code, Problem};
+use crate::station::caller::Caller;
+use crate::station::core::Core;
+
+impl Core {
+    /// No tokens, and reached only from this machine: whoever gets in is the operator.
+    pub fn is_local(&self) -> bool {
+        !self.callers.needs_tokens() && self.on_loopback.load(Ordering::Relaxed)
+    }
+
+    /// A page that points a name of its own at 127.0.0.1 still sends that name as the host.
+    pub(super) fn takes_host(&self, host: Option<&[u8]>) -> bool {
+        let Some(host) = host.filter(|_| self.is_local()) else { return true };
+        let host = str::from_utf8(host).unwrap_or_default();
+        let name = match host.strip_prefix('[') {
+            Some(bracketed) => bracketed.split(']').next(),
+            None => host.split(':').next(),
+        };
+        let name = name.unwrap_or_default();
+        name.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+            || name.eq_ignore_ascii_case("localhost")
+            || self.config.http.hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
+    }
+
+    /// Without tokens, a browser would send another site's requests with all the user's rights.
+    fn takes_origin(&self, headers: &HeaderMap) -> bool {
+        let Some(origin) = headers.get(header::ORIGIN).filter(|_| !self.callers.needs_tokens()) else {
+            return true;
+        };
+        let origin = origin.to_str().unwrap_or_default();
+        let is_own = origin
+            .split_once("://")
+            .is_some_and(|(_, host)| headers.get(header::HOST).is_some_and(|own| own == host));
+        is_own
+            || self
+                .config
+                .http
+                .cors_origins
+                .iter()
+                .any(|allowed| allowed == "*" || allowed.eq_ignore_ascii_case(origin))
+    }
+}
+
+pub async fn screen(State(core): State<Arc<Core>>, request: Request, next: Next) -> Response {
+    let headers = request.headers();
+    let refusal = if !core.takes_host(headers.get(header::HOST).map(HeaderValue::as_bytes)) {
+        "a station without [auth] answers only to localhost; use that name, or add this one to http.hosts"
+    } else if !core.takes_origin(headers) {
+        "a page of another origin may not use this station; add its origin to http.cors_origins"
+    } else {
+        let response = next.run(request).await;
+        core.metrics.refusals.inc_by(matches!(response.status().as_u16(), 429 | 503).into());
+        return response;
+    };
+    Problem::new(Code::Forbidden, refusal).into_response()
+}
+
+pub async fn admit(
+    State(core): State<Arc<Core>>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let headers = request.headers();
+    let caller = match headers.contains_key(EDGE_HEADER) && core.is_local() {
+        true => core.callers.edge.clone(),
+        false => core.callers.identify(headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)).await?,
+    };
+    let own_full = |_| {
+        Problem::new(
+            Code::TooManyRequests,
+            "a user may have an eighth of limits.concurrent_requests under way; send fewer at once",
+        )
+    };
+    let _own = caller
+        .allowance
+        .as_ref()
+        .map(|own| own.requests.clone().try_acquire_owned())
+        .transpose()
+        .map_err(own_full)?;
+    let full = |_| {
+        Problem::new(
+            Code::Unavailable,
+            "the station is at its limit of requests under way (limits.concurrent_requests); try again",
+        )
+    };
+    let _any = core.callers.allowance.requests.try_acquire().map_err(full)?;
+    request.extensions_mut().insert(caller);
+    Ok(next.run(request).await)
+}
+
+fn needs_admin() -> Problem {
+    Problem::new(Code::Forbidden, "this route is the operator's; use a token with the claim admin = true")
+}
+
+pub async fn operators_only(
+    State(core): State<Arc<Core>>,
+    Extension(caller): Extension<Arc<Caller>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    if caller.admin || core.is_local() { Ok(next.run(request).await) } else { Err(needs_admin()) }
+}
+
+/// An edge sees every change. Without tokens, anyone may be one who could read every row anyway.
+pub async fn edges_only(
+    State(core): State<Arc<Core>>,
+    Extension(caller): Extension<Arc<Caller>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let authority = core.gather(&caller).authority;
+    let sees_all = authority.grants.len() == authority.catalog.tables.len()
+        && authority
+            .grants
+            .values()
+            .all(|grant| grant.read.as_constant() == Some(true) && !grant.hides_columns());
+    let is_open = sees_all && !core.callers.needs_tokens();
+    if caller.admin || is_open { Ok(next.run(request).await) } else { Err(needs_admin()) }
+}

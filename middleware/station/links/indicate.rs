@@ -1,0 +1,102 @@
+//! Indications, and their retraction.
+
+use super::life::event;
+use super::{LinkKey, Links};
+use crate::schema::message::Indication;
+use crate::schema::{Map, RowId, Set, Tag};
+use crate::station::state::State;
+
+/// A row that commits on their way to the origin write.
+#[derive(Debug, Default)]
+pub struct Underway {
+    commits: usize,
+    /// The links that wait to hear how it ends. They are not told again of further commits meanwhile.
+    indicated: Set<LinkKey>,
+}
+
+impl Links {
+    pub(super) fn note_confirmed(&mut self, key: LinkKey, id: &RowId) {
+        self.underway.get_mut(id).map(|underway| underway.indicated.remove(&key));
+    }
+}
+
+impl State {
+    /// Tells the holders of these rows, but not `sender`, that they are about to change.
+    pub fn indicate(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
+        let now_ms = self.clock.now_ms();
+        let mut told: Map<LinkKey, Vec<RowId>> = Map::default();
+        for id in rows {
+            let is_exact = self.quasi_columns(&id.table).is_empty();
+            let mut holders = self.selections.pin_holders(id);
+            holders
+                .extend(self.links.holders(id).filter(|key| is_exact && self.may_indicate(*key, id, now_ms)));
+            let underway = self.links.underway.entry(id.clone()).or_default();
+            underway.commits += 1;
+            for key in
+                holders.into_iter().filter(|key| Some(*key) != sender && underway.indicated.insert(*key))
+            {
+                told.entry(key).or_default().push(id.clone());
+            }
+        }
+        self.metrics.indications.inc_by(told.len() as u64);
+        self.send_rows("indication", told);
+        self.edges.indicate(rows, sender);
+    }
+
+    /// A holder of an absence may be a user from whom a rule hides the row, and must not learn of its writes.
+    fn may_indicate(&self, key: LinkKey, id: &RowId, now_ms: u64) -> bool {
+        self.links.all.get(&key).is_some_and(|link| {
+            let sees_all = || {
+                link.authority
+                    .grants
+                    .get(&id.table)
+                    .is_some_and(|grant| grant.read.as_constant() == Some(true))
+            };
+            let is_told = link
+                .rows
+                .get(id)
+                .is_some_and(|held| held.until_ms >= now_ms && (held.tag != Tag::ABSENT || sees_all()));
+            is_told && !link.caller.has_expired(now_ms)
+        })
+    }
+
+    /// A link that takes a lease in the midst of a commit would otherwise send a doomed one of its own.
+    pub(super) fn indicate_if_underway(&mut self, key: LinkKey, id: &RowId) {
+        if self.links.underway.contains_key(id)
+            && self.may_indicate(key, id, self.clock.now_ms())
+            && self.links.underway.get_mut(id).is_some_and(|underway| underway.indicated.insert(key))
+        {
+            self.send_rows("indication", [(key, vec![id.clone()])].into_iter().collect());
+        }
+    }
+
+    /// Ends what `indicate` began. A link that got no confirmation gets a retraction, once no commit is left.
+    pub fn retract(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
+        let mut told: Map<LinkKey, Vec<RowId>> = Map::default();
+        for id in rows {
+            let Some(underway) = self.links.underway.get_mut(id) else { continue };
+            underway.commits -= 1;
+            if underway.commits == 0 {
+                let waiting =
+                    self.links.underway.remove(id).into_iter().flat_map(|underway| underway.indicated);
+                waiting.for_each(|key| told.entry(key).or_default().push(id.clone()));
+            }
+        }
+        self.metrics.retractions.inc_by(told.len() as u64);
+        self.send_rows("retraction", told);
+        self.edges.retract(rows, sender);
+    }
+
+    fn send_rows(&mut self, name: &str, told: Map<LinkKey, Vec<RowId>>) {
+        // Most links are told the same, so the last encoding is kept.
+        let (mut last, mut encoded) = (Indication { rows: Vec::new() }, Vec::new());
+        for (key, rows) in told {
+            if rows != last.rows {
+                last.rows = rows;
+                encoded = event(name, None, &last);
+            }
+            let held_bytes = self.links.all.get(&key).map_or(0, |link| link.outlet.send(&encoded));
+            self.bound_queue(key, held_bytes);
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! What may concern a link, collected while a batch is applied. What it is told is decided afterwards.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::LinkKey;
+use crate::schema::{Map, RowId};
+use crate::station::cache::Version;
+
+#[derive(Debug, Default)]
+pub struct Notice {
+    /// Changed rows, oldest first, and whether each is or was in one of the link's selections.
+    pub(super) rows: SmallVec<[(Arc<Version>, bool); 1]>,
+    pub selections: Vec<u64>,
+    pub(super) tables: Vec<Arc<str>>,
+    /// Tables whose read rule may now give other answers.
+    pub(super) reconsidered: Vec<Arc<str>>,
+    pub(super) ended: Vec<RowId>,
+    /// A heartbeat fell due while the link waited.
+    pub(super) beat: bool,
+}
+
+impl Notice {
+    /// The link hears of the row only if it has an affiliation with it, and can see a difference.
+    pub fn touch(&mut self, version: &Arc<Version>) {
+        self.rows.push((version.clone(), false));
+    }
+
+    /// The link hears of the row.
+    pub fn name(&mut self, version: &Arc<Version>) {
+        self.rows.push((version.clone(), true));
+    }
+
+    pub fn doubt(&mut self, table: &Arc<str>) {
+        add_once(&mut self.tables, table);
+    }
+
+    pub fn reconsider(&mut self, table: &Arc<str>) {
+        add_once(&mut self.reconsidered, table);
+    }
+
+    /// Adds a later notice.
+    pub(super) fn merge(&mut self, later: Notice) {
+        self.rows.extend(later.rows);
+        self.selections.extend(later.selections);
+        self.ended.extend(later.ended);
+        later.tables.iter().for_each(|table| self.doubt(table));
+        later.reconsidered.iter().for_each(|table| self.reconsider(table));
+    }
+
+    /// Doubts the rows' tables in place of naming the rows.
+    pub(super) fn doubt_rows(&mut self) {
+        std::mem::take(&mut self.rows).iter().for_each(|(version, _)| self.doubt(&version.row.id.table));
+    }
+
+    /// Leaves each row once, in its latest version.
+    pub(super) fn keep_latest(&mut self) {
+        if self.rows.len() < 2 {
+            return;
+        }
+        let mut places: Map<RowId, usize> = Map::default();
+        for (version, named) in std::mem::take(&mut self.rows) {
+            let place = *places.entry(version.row.id.clone()).or_insert(self.rows.len());
+            match self.rows.get_mut(place) {
+                Some(row) => *row = (version, named || row.1),
+                None => self.rows.push((version, named)),
+            }
+        }
+    }
+}
+
+fn add_once(tables: &mut Vec<Arc<str>>, table: &Arc<str>) {
+    if !tables.contains(table) {
+        tables.push(table.clone());
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Notices(pub(super) Map<LinkKey, Notice>);
+
+impl Notices {
+    pub fn of(&mut self, link: LinkKey) -> &mut Notice {
+        self.0.entry(link).or_default()
+    }
+}

@@ -1,0 +1,284 @@
+//! Takes commits to the origin: indications first, and the reply once their confirmations are queued.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::read::Asked;
+use super::{Served, put_list, put_with_rows};
+use crate::origin::authority::{Authority, Grant};
+use crate::origin::{Outcome, Rejection};
+use crate::schema::filter::Verdict as Match;
+use crate::schema::message::{Basis, Commit, Decision, Standing, Verdict, Write};
+use crate::schema::value::Operand;
+use crate::schema::{Code, Key, Problem, Row, RowId, Set};
+use crate::station::cache::{Shown, Terms};
+use crate::station::caller::Caller;
+use crate::station::core::{Core, Failure};
+use crate::station::gather::Gather;
+use crate::station::links::{LinkKey, parse_name};
+use crate::station::state::State;
+
+/// The most commits that one request decides. The rest are sent again.
+const MAX_COMMITS: usize = 1_000;
+
+pub struct Decided {
+    pub decision: Decision,
+    rows: Vec<Served>,
+}
+
+impl Decided {
+    pub fn put(&self, out: &mut Vec<u8>) {
+        put_with_rows(out, &self.decision, &self.rows);
+    }
+
+    pub fn put_all(out: &mut Vec<u8>, all: &[Decided]) {
+        out.extend_from_slice(b"{\"decisions\":");
+        put_list(out, all, |out, decided| decided.put(out));
+        out.push(b'}');
+    }
+}
+
+/// Retracts when it is dropped, so that holders hear the end even if the sender goes away.
+struct Indicated<'a> {
+    core: &'a Core,
+    rows: Vec<RowId>,
+    sender: Option<LinkKey>,
+}
+
+impl Drop for Indicated<'_> {
+    fn drop(&mut self) {
+        self.core.state.lock().retract(&self.rows, self.sender);
+    }
+}
+
+impl Core {
+    /// Decides at least the first of `commits`.
+    pub async fn commit(
+        self: &Arc<Core>,
+        caller: &Caller,
+        commits: &[Arc<Commit>],
+    ) -> Result<Vec<Decided>, Failure> {
+        let arrived = Instant::now();
+        let Some(first) = commits.first() else { return Ok(Vec::new()) };
+        let on_behalf = first.on_behalf_of.clone().map(Caller::with_claims);
+        if on_behalf.is_some() && !caller.admin {
+            return Err(Problem::new(
+                Code::Forbidden,
+                "only an admin token may use on_behalf_of; leave it out",
+            )
+            .into());
+        }
+        let (standing, mut gather) = (first.standing(), self.gather(on_behalf.as_ref().unwrap_or(caller)));
+        let authority = gather.authority.clone();
+        if let Err(problem) = self.screen(first, &authority) {
+            let outcome =
+                Outcome { position: gather.began_at, result: Err(Rejection { problem, rows: Vec::new() }) };
+            return Ok(vec![undecorated(first, outcome, &authority)]);
+        }
+        let mut room = self.config.limits.rows;
+        let mut fits =
+            |commit: &Commit| room.checked_sub(size(commit)).inspect(|left| room = *left).is_some();
+        let commits = commits
+            .iter()
+            .take(MAX_COMMITS)
+            .take_while(|commit| fits(commit) && self.screen(commit, &authority).is_ok());
+        let commits: Vec<Arc<Commit>> = commits.cloned().collect();
+        self.reachable_epoch()?;
+
+        let written: Vec<Vec<(RowId, &Write)>> =
+            commits.iter().map(|commit| written_rows(commit, &authority)).collect();
+        let grants = commits
+            .iter()
+            .flat_map(|commit| &commit.writes)
+            .filter_map(|write| authority.grant(write.table()).ok());
+        grants.for_each(|grant| gather.follow(&grant.table.name));
+        let indicated = self.indicate(caller, &standing, &authority, written.iter().flatten());
+        let outcomes = self.origin.commit(commits.clone(), authority.clone()).await?;
+
+        // From here on nothing may fail or start over: the origin has decided, and the client must hear it.
+        self.note_outcomes(&commits, &outcomes, written, &authority);
+        let furthest = outcomes.iter().map(|outcome| outcome.position).max_by_key(|position| position.seq);
+        let is_caught_up = self.catch_up(furthest.unwrap_or_default(), gather.epoch).await.is_ok();
+        self.metrics.note_delay(arrived.elapsed());
+        drop(indicated);
+        if is_caught_up
+            && let Ok(decided) = self.decorate(caller, &standing, (&commits, &outcomes), &mut gather).await
+        {
+            return Ok(decided);
+        }
+        Ok(commits
+            .iter()
+            .zip(outcomes)
+            .map(|(commit, outcome)| undecorated(commit, outcome, &authority))
+            .collect())
+    }
+
+    /// Refuses what must not reach the origin. The station above an edge knows nothing of the edge's own narrowing.
+    fn screen(&self, commit: &Commit, authority: &Authority) -> Result<(), Problem> {
+        self.check_rows(size(commit), "reads, selections or writes in a commit")?;
+        if self.upstream.is_none() {
+            return Ok(());
+        }
+        if !commit.writes.is_empty() && self.state.lock().narrowing.read_only {
+            return Err(Problem::new(
+                Code::Forbidden,
+                "this station is read-only; send the commit to another",
+            ));
+        }
+        let narrowed_away =
+            |table: &&str| authority.catalog.table(table).is_some() && authority.grant(table).is_err();
+        let read = commit
+            .reads
+            .iter()
+            .map(|read| &*read.table)
+            .chain(commit.selections.iter().map(|read| &*read.selection.table));
+        let refused = commit.writes.iter().map(Write::table).chain(read).find(narrowed_away);
+        refused.map_or(Ok(()), |table| authority.grant(table).map(drop))
+    }
+
+    fn indicate<'a>(
+        &self,
+        caller: &Caller,
+        standing: &Standing,
+        authority: &Authority,
+        written: impl Iterator<Item = &'a (RowId, &'a Write)>,
+    ) -> Indicated<'_> {
+        let mut state = self.state.lock();
+        let own_link = state.links.find(standing.link.as_deref(), caller);
+        // An edge names its feed, which is no link.
+        let edge =
+            standing.link.as_deref().and_then(parse_name).filter(|key| state.links.number(*key).is_none());
+        let mut seen = Set::default();
+        let rows = written.filter(|(id, write)| state.may_write(authority, id, write) && seen.insert(id));
+        let (rows, sender): (Vec<RowId>, _) = (rows.map(|(id, _)| id.clone()).collect(), own_link.or(edge));
+        state.indicate(&rows, sender);
+        Indicated { core: self, rows, sender }
+    }
+
+    fn note_outcomes(
+        &self,
+        commits: &[Arc<Commit>],
+        outcomes: &[Outcome],
+        written: Vec<Vec<(RowId, &Write)>>,
+        authority: &Authority,
+    ) {
+        let (mut cell, now_ms) = (self.cell.lock(), self.clock.now_ms());
+        for ((commit, outcome), written) in commits.iter().zip(outcomes).zip(written) {
+            match &outcome.result {
+                Ok(_) => self.metrics.commits.inc(),
+                Err(rejection) if rejection.problem.code == Code::Conflict => self.metrics.conflicts.inc(),
+                Err(_) => self.metrics.rejections.inc(),
+            };
+            if outcome.result.is_ok() {
+                let read = commit
+                    .reads
+                    .iter()
+                    .filter_map(|read| authority.view.row_id(&read.table, &literal(&read.key)?).ok());
+                let existing = written.into_iter().filter(|(_, write)| matches!(write, Write::Update { .. }));
+                cell.record(read.chain(existing.map(|(id, _)| id)).collect(), now_ms);
+            }
+        }
+    }
+
+    /// Adds the station's view to the outcomes: leases on stored rows that are still current, and the rows in conflict.
+    async fn decorate(
+        self: &Arc<Core>,
+        caller: &Caller,
+        standing: &Standing,
+        (commits, outcomes): (&[Arc<Commit>], &[Outcome]),
+        gather: &mut Gather,
+    ) -> Result<Vec<Decided>, Failure> {
+        let authority = gather.authority.clone();
+        let ask = |id: &RowId| Asked::new(&authority, &id.table, &id.key);
+        let asked = outcomes.iter().map(|outcome| match &outcome.result {
+            Ok(rows) => rows.iter().map(|row| ask(&row.id)).collect(),
+            Err(rejection) => Ok(rejection.rows.iter().filter_map(|id| ask(id).ok()).collect()),
+        });
+        let asked: Vec<Vec<Asked<'_>>> = asked.collect::<Result<_, Problem>>()?;
+        let attempt = |state: &mut State, gather: &mut Gather| {
+            let link = state.link_for(standing, caller)?;
+            // All in one fetch, rather than one for each commit.
+            gather.rows(state, asked.iter().flatten().map(|asked| &asked.id))?;
+            let current: Vec<_> =
+                asked.iter().map(|asked| state.look_up(gather, asked)).collect::<Result<_, _>>()?;
+            let basis = state.basis(gather, standing, link, false);
+            let mut decided = Vec::with_capacity(outcomes.len());
+            for (((commit, outcome), asked), current) in commits.iter().zip(outcomes).zip(&asked).zip(current)
+            {
+                let rows = asked.iter().zip(current).enumerate().map(|(index, (asked, current))| {
+                    match &outcome.result {
+                        Ok(stored) if stored[index].tag() != current.1.shown.tag => outdated(&stored[index]),
+                        _ => state.lease(standing, link, asked, current),
+                    }
+                });
+                decided.push(Decided {
+                    rows: rows.collect(),
+                    decision: decision(commit, outcome, basis.clone()),
+                });
+            }
+            Ok(decided)
+        };
+        self.answer(gather, attempt).await
+    }
+}
+
+impl State {
+    /// Whether the write looks allowed. Anyone could otherwise stall other users' transactions with indications.
+    fn may_write(&self, authority: &Authority, id: &RowId, write: &Write) -> bool {
+        let rule = |grant: &Grant| match write {
+            Write::Insert { .. } => grant.insert.clone(),
+            Write::Update { .. } => grant.update.clone(),
+            Write::Delete { .. } => grant.delete.clone(),
+        };
+        authority.grants.get(&id.table).map(rule).is_some_and(|rule| {
+            let passes = || {
+                self.cached(id).is_some_and(|cached| {
+                    self.selections.verdict_as_tracked(&rule, &cached.row) == Match::Yes
+                })
+            };
+            rule.as_constant().unwrap_or_else(passes)
+        })
+    }
+}
+
+fn size(commit: &Commit) -> usize {
+    commit.writes.len().max(commit.reads.len()).max(commit.selections.len())
+}
+
+fn literal(key: &[Operand]) -> Option<Key> {
+    key.iter()
+        .map(|operand| if let Operand::Value(value) = operand { Some(value.clone()) } else { None })
+        .collect()
+}
+
+/// The rows that a commit writes, as far as their keys are known before the origin decides.
+fn written_rows<'a>(commit: &'a Commit, authority: &Authority) -> Vec<(RowId, &'a Write)> {
+    let written = |write: &'a Write| {
+        let table = authority.view.table(write.table())?;
+        let key = match write {
+            Write::Update { key, .. } | Write::Delete { key, .. } => literal(key)?,
+            Write::Insert { values, .. } => literal(
+                &table.key.iter().map(|column| values.get(column).cloned()).collect::<Option<Vec<_>>>()?,
+            )?,
+        };
+        Some((table.row_id(&key).ok()?, write))
+    };
+    commit.writes.iter().filter_map(written).collect()
+}
+
+fn outdated(row: &Row) -> Served {
+    Served { shown: Shown::new(row), terms: Terms::EXPIRED, held: None }
+}
+
+fn decision(commit: &Commit, outcome: &Outcome, basis: Basis) -> Decision {
+    let problem = outcome.result.as_ref().err().map(|rejection| rejection.problem.clone());
+    let outcome = if problem.is_some() { Verdict::Rejected } else { Verdict::Committed };
+    Decision { client: commit.client.clone(), seq: commit.seq, basis, outcome, problem, rows: Vec::new() }
+}
+
+/// The outcome alone, for when the station cannot place it among its events.
+fn undecorated(commit: &Commit, outcome: Outcome, authority: &Authority) -> Decided {
+    let basis = Basis { position: outcome.position, schema: authority.view.version(), ..Basis::default() };
+    let rows = outcome.result.iter().flatten().map(|row| outdated(row)).collect();
+    Decided { decision: decision(commit, &outcome, basis), rows }
+}

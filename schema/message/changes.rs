@@ -1,0 +1,67 @@
+//! `GET /v1/changes`: what an edge follows, as a line of JSON for each item.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::schema::{Catalog, Key, Position, RowId, Value};
+
+/// Marks an edge's reads, which on a station without tokens see the hidden columns that its rules may need.
+pub const EDGE_HEADER: &str = "hotcell-edge";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ChangeLine {
+    /// Comes first, and a batch after it. A change of catalog or rules ends the stream.
+    Start(ChangesStart),
+    Batch(ChangeBatch),
+    /// As in a heartbeat: time since the stream was requested.
+    Vouched(i64),
+    Down(String),
+    Indicated(Vec<RowId>),
+    Retracted(Vec<RowId>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ChangesStart {
+    /// The edge names this as its commits' link, so that their indications do not come back to it.
+    pub link: String,
+    /// The stations from here to the root.
+    pub chain: Vec<String>,
+    pub catalog: Arc<Catalog>,
+    pub rules: serde_json::Value,
+    /// The most rows that the station takes in one request.
+    pub max_rows: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ChangeBatch {
+    pub position: Position,
+    pub continuous: bool,
+    pub rows: Vec<(Arc<str>, Key, Option<Vec<Value>>)>,
+    pub doubted: Vec<Arc<str>>,
+}
+
+/// `POST /v1/history`: which rows changed after a position.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryRequest {
+    pub since: Position,
+    pub tables: Vec<Arc<str>>,
+    pub limit: usize,
+    /// The answer reaches at least this far.
+    pub after: Option<Position>,
+}
+
+/// What changed after some position, up to at least the feed's position when it was asked for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum History {
+    Known {
+        rows: Vec<RowId>,
+        doubted: Vec<Arc<str>>,
+    },
+    /// The position is too old, or more has changed than was asked for.
+    Forgotten,
+    /// The position belongs to another history.
+    Foreign,
+}
