@@ -13,4 +13,5 @@ SELECT count(*) || ' ' || sum(xmin::text::int8) FROM (
     UNION ALL SELECT xmin FROM pg_publication
     UNION ALL SELECT xmin FROM pg_publication_rel
     UNION ALL SELECT xmin FROM pg_auth_members
+    UNION ALL SELECT '0' FROM pg_roles WHERE rolname = current_user AND (rolsuper OR rolbypassrls)
 ) written

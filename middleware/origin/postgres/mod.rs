@@ -17,6 +17,8 @@ mod relation;
 mod session;
 mod sql;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod transaction;
 mod types;

@@ -1,0 +1,162 @@
+//! Commits are serializable, apply once, and are refused for good only when they are at fault.
+
+use futures_util::future::join_all;
+use serde_json::json;
+
+use super::*;
+use crate::schema::Tag;
+
+const ACCOUNTS: &str = "CREATE TABLE account (id int PRIMARY KEY, balance int CHECK (balance >= 0)); \
+                        INSERT INTO account VALUES (1, 100), (2, 100)";
+const WAITS_FOR_A_LOCK: &str =
+    "EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')";
+
+fn add(id: i64, amount: i64) -> serde_json::Value {
+    json!({"op": "update", "table": "account", "key": [id], "add": {"balance": amount}})
+}
+
+fn read(row: &Row) -> serde_json::Value {
+    json!({"table": row.id.table, "key": row.id.key, "tag": row.tag()})
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn the_origin_fills_in_keys_defaults_and_what_triggers_write() {
+    let database = Database::new(
+        "CREATE TABLE invoice (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, total numeric(22,2) DEFAULT 0, \
+             state text DEFAULT 'it''s new', lines int DEFAULT 0, doubled int GENERATED ALWAYS AS (2 * lines) STORED); \
+         CREATE TABLE line (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), invoice bigint REFERENCES invoice); \
+         CREATE FUNCTION tally() RETURNS trigger LANGUAGE plpgsql AS \
+             'BEGIN UPDATE invoice SET lines = lines + 1 WHERE id = NEW.invoice; RETURN NULL; END'; \
+         CREATE TRIGGER tally AFTER INSERT ON line FOR EACH ROW EXECUTE FUNCTION tally()",
+    )
+    .await;
+    let mut station = database.follow().await;
+    let invoice = station.catalog.table("invoice").unwrap();
+    assert!(invoice.generated_key && invoice.columns[0].readonly && invoice.columns[4].readonly);
+    assert_eq!(invoice.columns[2].default, "it's new".into());
+    let outcome = station.commit(json!({"writes": [
+        {"op": "insert", "table": "invoice", "as": "new", "values": {"total": "12345678901234567890.1"}},
+        {"op": "update", "table": "invoice", "key": [{"key_of": "new"}], "add": {"total": 0.2}},
+        {"op": "insert", "table": "line", "values": {"invoice": {"key_of": "new"}}},
+    ]})).await;
+    let (news, rows) = (station.reach(outcome.position).await, outcome.result.unwrap());
+    assert_eq!(rows[0].values, Some(vec![1.into(), "12345678901234567890.30".into(), "it's new".into(), 1.into(), 2.into()]));
+    assert!(rows.iter().all(|row| news.rows[&row.id].tag() == row.tag()));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_refused_commit_takes_no_other_of_its_group_with_it() {
+    let database = Database::new(&format!(
+        "{ACCOUNTS}; CREATE TABLE card (id int PRIMARY KEY, account int REFERENCES account DEFERRABLE INITIALLY DEFERRED, note text); \
+         CREATE FUNCTION veto() RETURNS trigger LANGUAGE plpgsql AS \
+             $$BEGIN IF NEW.id = 8 THEN RETURN NULL; ELSIF NEW.id = 9 THEN RAISE 'no'; END IF; RETURN NEW; END$$; \
+         CREATE TRIGGER veto BEFORE INSERT ON card FOR EACH ROW EXECUTE FUNCTION veto()"
+    ))
+    .await;
+    let station = database.follow().await;
+    let card = |values| json!({"op": "insert", "table": "card", "values": values});
+    let account = |id: i64| json!({"op": "insert", "table": "account", "values": {"id": id}});
+    let (refused, fine) = (Some(Code::Constraint), None);
+    let cases = [
+        (vec![add(2, 500), add(1, -500)], refused),
+        (vec![card(json!({"id": 1, "account": 3}))], refused),
+        (vec![card(json!({"id": 2, "account": 3})), account(3)], fine),
+        (vec![account(1)], refused),
+        (vec![card(json!({"id": "x"}))], refused),
+        (vec![card(json!({"id": 3, "note": "a\0"}))], refused),
+        (vec![card(json!({"id": 8}))], refused),
+        (vec![card(json!({"id": 9}))], refused),
+        (vec![add(7, 1)], Some(Code::Conflict)),
+        (vec![json!({"op": "delete", "table": "account", "key": [2]}), add(1, 1)], fine),
+        (vec![card(json!({"id": 4, "account": 44}))], refused),
+    ];
+    let commits: Vec<_> = (cases.iter().zip(1..)).map(|((writes, _), seq)| json!({"client": "c", "seq": seq, "writes": writes})).collect();
+    for _retry in 0..2 {
+        let codes: Vec<_> = station.commits(commits.clone()).await.iter().map(code).collect();
+        assert_eq!(codes, cases.iter().map(|(_, code)| *code).collect::<Vec<_>>());
+        assert_eq!(database.text("SELECT sum(balance) || ' ' || (SELECT string_agg(id::text, ' ') FROM card) FROM account").await, "101 2");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL"]
+async fn a_commit_sent_to_two_stations_at_once_applies_once_on_a_hot_row() {
+    let database = Database::new(ACCOUNTS).await;
+    let stations = [database.follow().await, database.follow().await];
+    let client = async |(client, station): (usize, &Follower)| {
+        for seq in 0..25 {
+            let commit = json!({"client": client.to_string(), "seq": seq, "writes": [add(1, 1)]});
+            assert_eq!(code(&station.commit(commit).await), None);
+        }
+    };
+    join_all((0..4).flat_map(|number| stations.iter().map(move |station| (number, station))).map(client)).await;
+    assert_eq!(database.text("SELECT balance FROM account WHERE id = 1").await, "200");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL"]
+async fn of_two_commits_with_write_skew_or_a_phantom_exactly_one_stands() {
+    let database = Database::new(ACCOUNTS).await;
+    let [first, second] = [database.follow().await, database.follow().await];
+    for round in 1..=30 {
+        let reads = [read(&*first.get("account", 1).await), read(&*first.get("account", 2).await)];
+        let skewed = |id| json!({"reads": reads, "writes": [add(id, 1)]});
+        let (left, right) = tokio::join!(first.commit(skewed(1)), second.commit(skewed(2)));
+        assert_eq!(code(&left).xor(code(&right)), Some(Code::Conflict));
+
+        let empty = json!({"table": "account", "where": "balance = ?", "params": [round], "tag": Tag::ABSENT});
+        let filling = |id: i64| json!({"selections": [empty], "writes": [{"op": "insert", "table": "account", "values": {"id": id, "balance": round}}]});
+        let (left, right) = tokio::join!(first.commit(filling(100 + round)), second.commit(filling(200 + round)));
+        assert_eq!(code(&left).xor(code(&right)), Some(Code::Conflict));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_row_that_a_read_committed_writer_is_changing_is_waited_for() {
+    let database = Database::new(ACCOUNTS).await;
+    let (station, writer) = (database.follow().await, database.session().await);
+    for by_selection in [false, true] {
+        let (row, mut tag) = (station.get("account", 2).await, Tag::ABSENT);
+        tag.add_row(&row.id.key, row.tag());
+        let commit = match by_selection {
+            true => json!({"selections": [{"table": "account", "where": "id > 1", "tag": tag}], "writes": [add(1, -100)]}),
+            false => json!({"reads": [read(&row)], "writes": [add(1, -100)]}),
+        };
+        writer.run("BEGIN; UPDATE account SET balance = balance - 1 WHERE id = 2").await.unwrap();
+        let (outcome, _) = tokio::join!(station.commit(commit), async {
+            database.until(WAITS_FOR_A_LOCK).await;
+            writer.run("COMMIT").await.unwrap();
+        });
+        assert_eq!(code(&outcome), Some(Code::Conflict));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_serializable_writer_cannot_slip_a_phantom_past_a_commit() {
+    let database = Database::new(ACCOUNTS).await;
+    let (station, writer) = (database.follow().await, database.session().await);
+    writer.run("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT FROM account WHERE id > 2; INSERT INTO account VALUES (3, 0)").await.unwrap();
+    let empty = json!({"table": "account", "where": "id > 2", "tag": Tag::ABSENT});
+    let outcome = station.commit(json!({"selections": [empty], "writes": [{"op": "insert", "table": "account", "values": {"id": 4}}]})).await;
+    assert_eq!((code(&outcome), writer.run("COMMIT").await.err().unwrap().code()), (None, "40001"));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn outcomes_are_bounded_and_a_retry_from_before_the_oldest_is_not_applied() {
+    let database = Database::new(ACCOUNTS).await;
+    let mut station = Follower::new(&database.url, OriginOptions { max_outcomes: 5, ..Default::default() }).await;
+    let commit = |seq: u64, first_sent: Option<Position>| json!({"client": "c", "seq": seq, "first_sent": first_sent, "writes": [add(1, 1)]});
+    let start = station.position;
+    station.commits((1..=30).map(|seq| commit(seq, None)).collect()).await;
+    database.until("(SELECT count(*) = 5 FROM _hotcell.outcome)").await;
+    station.catch_up().await;
+    let retries = vec![commit(1, Some(start)), commit(2, None), commit(30, Some(start)), commit(31, Some(station.position))];
+    let codes: Vec<_> = station.commits(retries).await.iter().map(code).collect();
+    assert_eq!(codes, [Some(Code::OutcomeUnknown), Some(Code::OutcomeUnknown), None, None]);
+    assert_eq!(database.text("SELECT balance FROM account WHERE id = 1").await, "131");
+}
