@@ -112,6 +112,8 @@ impl Field {
             (Kind::Sqlite, Value::Real(real)) if real.is_nan() => Value::Null,
             (Kind::Sqlite, _) => return Some(self.affinity.for_comparison(value)),
             (_, Value::Text(text)) if text.contains('\0') => return None,
+            // PostgreSQL's NaN is held as text.
+            (Kind::Double, Value::Real(real)) if real.is_nan() => return None,
             (Kind::Integer, Value::Integer(_))
             | (Kind::Boolean, Value::Integer(0 | 1))
             | (Kind::Double, Value::Real(_))

@@ -121,7 +121,8 @@ impl Address {
     pub fn config_for(&self, endpoint: &Endpoint) -> tokio_postgres::Config {
         use tokio_postgres::config::SslMode as Mode;
         let mut config = tokio_postgres::Config::new();
-        let limits = "-c statement_timeout=60s -c idle_in_transaction_session_timeout=30s";
+        let limits =
+            "-c statement_timeout=60s -c lock_timeout=10s -c idle_in_transaction_session_timeout=30s";
         config
             .host(&endpoint.host)
             .port(endpoint.port)

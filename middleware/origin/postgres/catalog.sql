@@ -35,7 +35,10 @@ WITH RECURSIVE relation AS (
         'not_null', attnotnull,
         'identity', attidentity,
         'generated', attgenerated <> '',
-        'default', coalesce(pg_get_expr(adbin, adrelid), (SELECT typdefault FROM pg_type WHERE oid = atttypid)),
+        -- Naming the table waits for its lock, and only a generated column's expression needs it.
+        'default', coalesce(
+            pg_get_expr(adbin, CASE attgenerated WHEN '' THEN 0 ELSE adrelid END),
+            (SELECT typdefault FROM pg_type WHERE oid = atttypid)),
         'collation', nullif(attcollation, 0)::regcollation::text,
         'deterministic', coalesce(collisdeterministic, true),
         'bytewise', getdatabaseencoding() = 'UTF8' AND CASE collprovider
@@ -60,13 +63,14 @@ SELECT json_build_object(
     'schema', nspname,
     'name', relname,
     'kind', relkind,
-    'root', CASE WHEN relispartition THEN pg_partition_root(relation.oid)::oid::int8 END,
+    'root', CASE WHEN relispartition THEN coalesce(pg_partition_root(relation.oid)::oid::int8, 0) END,
     'file', relfilenode::int8,
     'logged', relpersistence = 'p',
     'identity', relreplident,
     'owned', pg_has_role(relowner, 'USAGE'),
-    'readable', has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(relation.oid, 'SELECT'),
-    'lockable', has_any_column_privilege(relation.oid, 'UPDATE'),
+    -- These are NULL for a table that has just been dropped.
+    'readable', (has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(relation.oid, 'SELECT')) IS TRUE,
+    'lockable', has_any_column_privilege(relation.oid, 'UPDATE') IS TRUE,
     'row_security', row_security_active(relation.oid),
     'published', (
         SELECT member.oid::int8 FROM pg_publication_rel member JOIN pg_publication ON pg_publication.oid = prpubid

@@ -20,7 +20,7 @@ const GREETING: &str = "SELECT pg_is_in_recovery(), session_user, current_databa
     CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) END, \
     current_setting('wal_block_size'), pg_size_bytes(current_setting('wal_segment_size')), \
     current_setting('server_version_num'), \
-    CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', false) END";
+    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)";
 
 /// The rows that one statement returned.
 pub type Rows = Vec<SimpleQueryRow>;

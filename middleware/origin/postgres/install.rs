@@ -14,6 +14,7 @@ pub const LOCK_CLASS: i32 = 0x686f_7463;
 const INSTALL_LOCK: i32 = 0;
 /// How long the application's writers may queue behind a table that is being published.
 const PUBLISH_WAIT: &str = "200ms";
+const LOAD_ATTEMPTS: u32 = 30;
 /// How long a slot may take to go after its station has.
 const SLOT_LINGER: Duration = Duration::from_secs(3);
 
@@ -139,8 +140,16 @@ async fn load(
          SELECT id FROM {state}.origin WHERE EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}'); {}",
         include_str!("catalog.sql").replace("{state}", state)
     );
+    let mut attempts = 1..LOAD_ATTEMPTS;
+    let results = loop {
+        match connection.run(&sql).await {
+            // A migration holds a table's lock, or has dropped something that the snapshot still shows.
+            Err(fault) if ["55P03", "XX000"].contains(&fault.code()) && attempts.next().is_some() => {}
+            result => break result?,
+        }
+    };
     let [_, _, fingerprint, origin, described] =
-        <[Rows; 5]>::try_from(connection.run(&sql).await?).map_err(|_| Fault::garbled())?;
+        <[Rows; 5]>::try_from(results).map_err(|_| Fault::garbled())?;
     let only = |rows: &Rows| {
         field(rows.first().ok_or_else(|| Fault::Lost(format!("publication {state} is gone")))?, 0)
     };

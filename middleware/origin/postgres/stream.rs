@@ -215,7 +215,9 @@ fn explain(error: PgWireError, server: &Server) -> Fault {
     let raise = |setting| format!("run ALTER SYSTEM SET {setting} = 32; (or more) and restart PostgreSQL");
     let remedy = match () {
         () if cause.contains("42501") => format!("run ALTER ROLE {} REPLICATION;", quote(&server.user)),
-        () if cause.contains("53400") || cause.contains("max_replication_slots") => raise("max_replication_slots"),
+        () if cause.contains("53400") || cause.contains("max_replication_slots") => {
+            raise("max_replication_slots")
+        }
         () if cause.contains("max_wal_senders") => raise("max_wal_senders"),
         () => "check that the URL leads straight to PostgreSQL, not to a pooler".to_owned(),
     };

@@ -18,8 +18,8 @@ pub fn mode(name: &str) -> Result<SslMode, String> {
         "disable" => Ok(SslMode::Disable),
         "allow" | "prefer" => Ok(SslMode::Prefer),
         "require" => Ok(SslMode::Require),
-        "verify-ca" => Ok(SslMode::VerifyCa),
-        "verify-full" => Ok(SslMode::VerifyFull),
+        // The replication client checks the server's name whenever it checks its certificate.
+        "verify-ca" | "verify-full" => Ok(SslMode::VerifyFull),
         _ => Err(format!(
             "there is no sslmode {name:?}; use disable, prefer, require, verify-ca or verify-full"
         )),
@@ -31,11 +31,12 @@ pub fn settle(tls: &mut TlsConfig) {
     if tls.ca_pem_path.as_deref() == Some(Path::new("system")) {
         (tls.mode, tls.ca_pem_path) = (SslMode::VerifyFull, None);
     } else if tls.ca_pem_path.is_some() && tls.mode == SslMode::Require {
-        tls.mode = SslMode::VerifyCa;
+        tls.mode = SslMode::VerifyFull;
     }
 }
 
 pub fn connector(tls: &TlsConfig) -> Result<MakeRustlsConnect, String> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but the change stream uses it too")]
     let provider = rustls::crypto::ring::default_provider();
     let mut roots = RootCertStore::empty();
     match &tls.ca_pem_path {
@@ -72,7 +73,7 @@ fn certificates(setting: &str, path: &Path) -> Result<Vec<CertificateDer<'static
     Err(format!("cannot read {setting} {path:?} ({cause}); give a PEM file"))
 }
 
-/// Checks as much of the server's certificate as the mode asks for.
+/// Checks the server's certificate, if the mode asks for that.
 #[derive(Debug)]
 struct Verifier {
     mode: SslMode,
@@ -98,9 +99,7 @@ impl ServerCertVerifier for Verifier {
                 now,
                 self.algorithms.all,
             )?;
-            if self.mode.verifies_hostname() {
-                verify_server_name(&parsed, name)?;
-            }
+            verify_server_name(&parsed, name)?;
         }
         Ok(ServerCertVerified::assertion())
     }

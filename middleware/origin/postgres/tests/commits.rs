@@ -35,13 +35,18 @@ async fn the_origin_fills_in_keys_defaults_and_what_triggers_write() {
     let invoice = station.catalog.table("invoice").unwrap();
     assert!(invoice.generated_key && invoice.columns[0].readonly && invoice.columns[4].readonly);
     assert_eq!(invoice.columns[2].default, "it's new".into());
-    let outcome = station.commit(json!({"writes": [
-        {"op": "insert", "table": "invoice", "as": "new", "values": {"total": "12345678901234567890.1"}},
-        {"op": "update", "table": "invoice", "key": [{"key_of": "new"}], "add": {"total": 0.2}},
-        {"op": "insert", "table": "line", "values": {"invoice": {"key_of": "new"}}},
-    ]})).await;
+    let outcome = station
+        .commit(json!({"writes": [
+            {"op": "insert", "table": "invoice", "as": "new", "values": {"total": "12345678901234567890.1"}},
+            {"op": "update", "table": "invoice", "key": [{"key_of": "new"}], "add": {"total": 0.2}},
+            {"op": "insert", "table": "line", "values": {"invoice": {"key_of": "new"}}},
+        ]}))
+        .await;
     let (news, rows) = (station.reach(outcome.position).await, outcome.result.unwrap());
-    assert_eq!(rows[0].values, Some(vec![1.into(), "12345678901234567890.30".into(), "it's new".into(), 1.into(), 2.into()]));
+    assert_eq!(
+        rows[0].values,
+        Some(vec![1.into(), "12345678901234567890.30".into(), "it's new".into(), 1.into(), 2.into()])
+    );
     assert!(rows.iter().all(|row| news.rows[&row.id].tag() == row.tag()));
 }
 
@@ -72,11 +77,20 @@ async fn a_refused_commit_takes_no_other_of_its_group_with_it() {
         (vec![json!({"op": "delete", "table": "account", "key": [2]}), add(1, 1)], fine),
         (vec![card(json!({"id": 4, "account": 44}))], refused),
     ];
-    let commits: Vec<_> = (cases.iter().zip(1..)).map(|((writes, _), seq)| json!({"client": "c", "seq": seq, "writes": writes})).collect();
+    let commits: Vec<_> = (cases.iter().zip(1..))
+        .map(|((writes, _), seq)| json!({"client": "c", "seq": seq, "writes": writes}))
+        .collect();
     for _retry in 0..2 {
         let codes: Vec<_> = station.commits(commits.clone()).await.iter().map(code).collect();
         assert_eq!(codes, cases.iter().map(|(_, code)| *code).collect::<Vec<_>>());
-        assert_eq!(database.text("SELECT sum(balance) || ' ' || (SELECT string_agg(id::text, ' ') FROM card) FROM account").await, "101 2");
+        assert_eq!(
+            database
+                .text(
+                    "SELECT sum(balance) || ' ' || (SELECT string_agg(id::text, ' ') FROM card) FROM account"
+                )
+                .await,
+            "101 2"
+        );
     }
 }
 
@@ -91,7 +105,8 @@ async fn a_commit_sent_to_two_stations_at_once_applies_once_on_a_hot_row() {
             assert_eq!(code(&station.commit(commit).await), None);
         }
     };
-    join_all((0..4).flat_map(|number| stations.iter().map(move |station| (number, station))).map(client)).await;
+    join_all((0..4).flat_map(|number| stations.iter().map(move |station| (number, station))).map(client))
+        .await;
     assert_eq!(database.text("SELECT balance FROM account WHERE id = 1").await, "200");
 }
 
@@ -106,9 +121,11 @@ async fn of_two_commits_with_write_skew_or_a_phantom_exactly_one_stands() {
         let (left, right) = tokio::join!(first.commit(skewed(1)), second.commit(skewed(2)));
         assert_eq!(code(&left).xor(code(&right)), Some(Code::Conflict));
 
-        let empty = json!({"table": "account", "where": "balance = ?", "params": [round], "tag": Tag::ABSENT});
+        let empty =
+            json!({"table": "account", "where": "balance = ?", "params": [round], "tag": Tag::ABSENT});
         let filling = |id: i64| json!({"selections": [empty], "writes": [{"op": "insert", "table": "account", "values": {"id": id, "balance": round}}]});
-        let (left, right) = tokio::join!(first.commit(filling(100 + round)), second.commit(filling(200 + round)));
+        let (left, right) =
+            tokio::join!(first.commit(filling(100 + round)), second.commit(filling(200 + round)));
         assert_eq!(code(&left).xor(code(&right)), Some(Code::Conflict));
     }
 }
@@ -122,7 +139,9 @@ async fn a_row_that_a_read_committed_writer_is_changing_is_waited_for() {
         let (row, mut tag) = (station.get("account", 2).await, Tag::ABSENT);
         tag.add_row(&row.id.key, row.tag());
         let commit = match by_selection {
-            true => json!({"selections": [{"table": "account", "where": "id > 1", "tag": tag}], "writes": [add(1, -100)]}),
+            true => {
+                json!({"selections": [{"table": "account", "where": "id > 1", "tag": tag}], "writes": [add(1, -100)]})
+            }
             false => json!({"reads": [read(&row)], "writes": [add(1, -100)]}),
         };
         writer.run("BEGIN; UPDATE account SET balance = balance - 1 WHERE id = 2").await.unwrap();
@@ -149,13 +168,19 @@ async fn a_serializable_writer_cannot_slip_a_phantom_past_a_commit() {
 #[ignore = "needs PostgreSQL"]
 async fn outcomes_are_bounded_and_a_retry_from_before_the_oldest_is_not_applied() {
     let database = Database::new(ACCOUNTS).await;
-    let mut station = Follower::new(&database.url, OriginOptions { max_outcomes: 5, ..Default::default() }).await;
+    let mut station =
+        Follower::new(&database.url, OriginOptions { max_outcomes: 5, ..Default::default() }).await;
     let commit = |seq: u64, first_sent: Option<Position>| json!({"client": "c", "seq": seq, "first_sent": first_sent, "writes": [add(1, 1)]});
     let start = station.position;
     station.commits((1..=30).map(|seq| commit(seq, None)).collect()).await;
     database.until("(SELECT count(*) = 5 FROM _hotcell.outcome)").await;
     station.catch_up().await;
-    let retries = vec![commit(1, Some(start)), commit(2, None), commit(30, Some(start)), commit(31, Some(station.position))];
+    let retries = vec![
+        commit(1, Some(start)),
+        commit(2, None),
+        commit(30, Some(start)),
+        commit(31, Some(station.position)),
+    ];
     let codes: Vec<_> = station.commits(retries).await.iter().map(code).collect();
     assert_eq!(codes, [Some(Code::OutcomeUnknown), Some(Code::OutcomeUnknown), None, None]);
     assert_eq!(database.text("SELECT balance FROM account WHERE id = 1").await, "131");

@@ -6,7 +6,8 @@ use serde_json::json;
 use super::*;
 use crate::origin::{History, MAX_BATCH_ROWS};
 
-const ITEMS: &str = "CREATE TABLE item (id int PRIMARY KEY, n int); INSERT INTO item VALUES (1, 0), (2, 0), (3, 0)";
+const ITEMS: &str =
+    "CREATE TABLE item (id int PRIMARY KEY, n int); INSERT INTO item VALUES (1, 0), (2, 0), (3, 0)";
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
@@ -28,11 +29,16 @@ async fn the_feed_vouches_only_for_what_it_has_sent() {
     let database = Database::new(ITEMS).await;
     let (mut station, session) = (database.follow().await, database.session().await);
     for n in 1..=10 {
-        session.run(&format!("SET synchronous_commit = off; UPDATE item SET n = {n} WHERE id = 1")).await.unwrap();
+        session
+            .run(&format!("SET synchronous_commit = off; UPDATE item SET n = {n} WHERE id = 1"))
+            .await
+            .unwrap();
         let (committed, mut seen) = (Instant::now(), None);
         loop {
             match station.event().await {
-                Feed::Batch(batch) => seen = batch.rows.first().and_then(|row| row.value("n").cloned()).or(seen),
+                Feed::Batch(batch) => {
+                    seen = batch.rows.first().and_then(|row| row.value("n").cloned()).or(seen)
+                }
                 Feed::Vouched(moment) if moment > committed => break,
                 _ => {}
             }
@@ -45,10 +51,14 @@ async fn the_feed_vouches_only_for_what_it_has_sent() {
 #[ignore = "needs PostgreSQL"]
 async fn a_snapshots_position_covers_unflushed_commits_and_is_reached_beside_an_open_writer() {
     let database = Database::new(ITEMS).await;
-    let (mut station, writer, idler) = (database.follow().await, database.session().await, database.session().await);
+    let (mut station, writer, idler) =
+        (database.follow().await, database.session().await, database.session().await);
     idler.run("BEGIN").await.unwrap();
     for n in 1..=20 {
-        writer.run(&format!("SET synchronous_commit = off; UPDATE item SET n = {n} WHERE id = 1")).await.unwrap();
+        writer
+            .run(&format!("SET synchronous_commit = off; UPDATE item SET n = {n} WHERE id = 1"))
+            .await
+            .unwrap();
         idler.run("UPDATE item SET n = n + 1 WHERE id = 2").await.unwrap();
         let id = station.id("item", 1);
         let snapshot = station.read(std::slice::from_ref(&id)).await.unwrap();
@@ -64,9 +74,14 @@ async fn two_stations_agree_and_reach_each_others_positions() {
     let database = Database::new(ITEMS).await;
     let (mut first, mut second) = tokio::join!(database.follow(), database.follow());
     tokio::join!(first.catch_up(), second.catch_up());
-    assert_eq!((&first.catalog.origin, first.catalog.version()), (&second.catalog.origin, second.catalog.version()));
+    assert_eq!(
+        (&first.catalog.origin, first.catalog.version()),
+        (&second.catalog.origin, second.catalog.version())
+    );
     let (before, id) = (first.position, first.id("item", 1));
-    let outcome = first.commit(json!({"writes": [{"op": "update", "table": "item", "key": [1], "add": {"n": 5}}]})).await;
+    let outcome = first
+        .commit(json!({"writes": [{"op": "update", "table": "item", "key": [1], "add": {"n": 5}}]}))
+        .await;
     let news = second.reach(outcome.position).await;
     assert_eq!(news.rows[&id].tag(), outcome.result.unwrap()[0].tag());
     first.catch_up().await;
@@ -80,7 +95,8 @@ async fn two_stations_agree_and_reach_each_others_positions() {
 #[ignore = "needs PostgreSQL"]
 async fn history_is_bounded_and_knows_a_foreign_position() {
     let database = Database::new(ITEMS).await;
-    let mut station = Follower::new(&database.url, OriginOptions { log_entries: 4, ..Default::default() }).await;
+    let mut station =
+        Follower::new(&database.url, OriginOptions { log_entries: 4, ..Default::default() }).await;
     let (origin, start) = (station.origin.clone(), station.position);
     let history = async |since, limit| origin.history(since, vec!["item".into()], limit).await.unwrap();
     database.run("UPDATE item SET n = 1").await;
@@ -101,7 +117,9 @@ async fn history_is_bounded_and_knows_a_foreign_position() {
 async fn a_bulk_change_doubts_its_table_alone() {
     let database = Database::new(&format!("{ITEMS}; CREATE TABLE bulk (id int PRIMARY KEY)")).await;
     let mut station = database.follow().await;
-    database.run(&format!("INSERT INTO bulk SELECT generate_series(0, {MAX_BATCH_ROWS}); UPDATE item SET n = 1")).await;
+    database
+        .run(&format!("INSERT INTO bulk SELECT generate_series(0, {MAX_BATCH_ROWS}); UPDATE item SET n = 1"))
+        .await;
     let news = station.catch_up().await;
     assert_eq!((news.doubted, news.rows.len()), (vec!["bulk".to_owned()], 3));
 }
@@ -119,7 +137,8 @@ async fn toasted_and_generated_values_are_exact_at_every_batch() {
     )
     .await;
     let mut station = database.follow().await;
-    let mut model: Map<RowId, Arc<Row>> = station.all("doc").await.into_iter().map(|row| (row.id.clone(), row)).collect();
+    let mut model: Map<RowId, Arc<Row>> =
+        station.all("doc").await.into_iter().map(|row| (row.id.clone(), row)).collect();
     let write = async |seed: u64| {
         let (session, mut random) = (database.session().await, fastrand::Rng::with_seed(seed));
         for _ in 0..250 {

@@ -47,8 +47,23 @@ impl Generator {
 
     /// Mostly a value that the column holds, else one of any type.
     fn parameter(&mut self, column: &str) -> &'static str {
-        let strangers = [Value::Null, 1.into(), 7.into(), (1i64 << 40).into(), 0.1.into(), 7.0.into(), (-0.0).into(), f64::NAN.into(),
-            f64::INFINITY.into(), "7".into(), "NaN".into(), "a\0".into(), UUID.to_uppercase().into(), vec![b'a'].into(), 9007199254740993i64.into()];
+        let strangers = [
+            Value::Null,
+            1.into(),
+            7.into(),
+            (1i64 << 40).into(),
+            0.1.into(),
+            7.0.into(),
+            (-0.0).into(),
+            f64::NAN.into(),
+            f64::INFINITY.into(),
+            "7".into(),
+            "NaN".into(),
+            "a\0".into(),
+            UUID.to_uppercase().into(),
+            vec![b'a'].into(),
+            9007199254740993i64.into(),
+        ];
         let own = self.rows[self.random.usize(..self.rows.len())].value(column).unwrap().clone();
         self.params.push(if self.random.u8(..4) > 0 { own } else { self.random.choice(strangers).unwrap() });
         "?"
@@ -63,11 +78,24 @@ impl Generator {
             3 => format!("{column} {not} IN ({}, {})", self.parameter(column), self.parameter(column)),
             4 => format!("{column} {not} BETWEEN {} AND {}", self.parameter(column), self.parameter(column)),
             5 => format!("{column} IS {not} NULL"),
-            6 => format!("{} {not} LIKE '{}'", self.pick(&texts), self.pick(&["a%", "_", "%\\%", "a\\_b", "A", "%\\\\%"])),
+            6 => format!(
+                "{} {not} LIKE '{}'",
+                self.pick(&texts),
+                self.pick(&["a%", "_", "%\\%", "a\\_b", "A", "%\\\\%"])
+            ),
             7 if self.random.bool() => format!("{} {comparator} {}", self.pick(&texts), self.pick(&texts)),
-            7 => format!("{} {comparator} {}", self.pick(&["small", "big", "double"]), self.pick(&["big", "double", "exact"])),
+            7 => format!(
+                "{} {comparator} {}",
+                self.pick(&["small", "big", "double"]),
+                self.pick(&["big", "double", "exact"])
+            ),
             8 => format!("{column} {not} IN (SELECT {column} FROM t WHERE id < {})", self.random.u8(..5)),
-            _ => format!("{not} ({} {} {})", self.filter(depth - 1), self.pick(&["AND", "OR"]), self.filter(depth - 1)),
+            _ => format!(
+                "{not} ({} {} {})",
+                self.filter(depth - 1),
+                self.pick(&["AND", "OR"]),
+                self.filter(depth - 1)
+            ),
         }
     }
 }
@@ -76,7 +104,9 @@ async fn sample() -> (Database, Follower) {
     let mut random = fastrand::Rng::with_seed(8);
     let columns: String = COLUMNS.iter().map(|(name, declared, _)| format!(", {name} {declared}")).collect();
     let mut row = |id| {
-        let value = |(_, _, values): &(_, _, &[&str])| values.get(random.usize(..=values.len())).map_or(", NULL".into(), |value| format!(", '{value}'"));
+        let value = |(_, _, values): &(_, _, &[&str])| {
+            values.get(random.usize(..=values.len())).map_or(", NULL".into(), |value| format!(", '{value}'"))
+        };
         format!("({id}{})", COLUMNS.iter().map(value).collect::<String>())
     };
     let database = Database::new(&format!(
@@ -94,7 +124,8 @@ async fn sample() -> (Database, Follower) {
 async fn random_filters_match_the_same_rows_in_memory_and_at_the_origin() {
     let (_database, station) = sample().await;
     let rows = station.all("t").await;
-    let mut generator = Generator { random: fastrand::Rng::with_seed(1), rows: rows.clone(), params: Vec::new() };
+    let mut generator =
+        Generator { random: fastrand::Rng::with_seed(1), rows: rows.clone(), params: Vec::new() };
     let (mut decided, mut unsure, mut refused) = (0, 0, 0);
     for _ in 0..3_000 {
         let text = generator.filter(2);
@@ -118,7 +149,13 @@ async fn random_filters_match_the_same_rows_in_memory_and_at_the_origin() {
             match query.filter.matches(row, &known) {
                 Verdict::Unsure => unsure += 1,
                 verdict => {
-                    assert_eq!(verdict, matching.contains(&row.id).into(), "{:?} on {:?}", query.filter, row.values);
+                    assert_eq!(
+                        verdict,
+                        matching.contains(&row.id).into(),
+                        "{:?} on {:?}",
+                        query.filter,
+                        row.values
+                    );
                     decided += 1;
                 }
             }
@@ -133,7 +170,11 @@ async fn random_filters_match_the_same_rows_in_memory_and_at_the_origin() {
 async fn pages_in_any_columns_order_hold_each_row_once() {
     let (_database, station) = sample().await;
     for order in COLUMNS.iter().flat_map(|(name, ..)| [name.to_string(), format!("{name} DESC")]) {
-        let spec = SelectionSpec { table: "t".into(), order: Some(OrderSpec::Text(order.clone())), ..Default::default() };
+        let spec = SelectionSpec {
+            table: "t".into(),
+            order: Some(OrderSpec::Text(order.clone())),
+            ..Default::default()
+        };
         let whole = Query::parse(&spec, &station.catalog).unwrap();
         let (mut query, mut paged) = (Query { limit: Some(7), ..whole.clone() }, Vec::new());
         while let page = station.origin.select(query.clone(), usize::MAX).await.unwrap().rows
@@ -155,9 +196,18 @@ async fn a_filter_that_is_malformed_slow_or_tied_to_the_clock_is_refused() {
          INSERT INTO t SELECT id, NULL, repeat('a', 500) FROM generate_series(1, 20000) id",
     )
     .await;
-    let station = Follower::new(&database.url, OriginOptions { filter_time: Duration::from_millis(500), ..Default::default() }).await;
-    let slow: Vec<String> = (0..200).map(|number| format!("note LIKE '%{}{number}'", "a".repeat(200))).collect();
-    for (filter, expected) in [("day > 'soon'", Code::BadFilter), ("day > 'today'", Code::BadFilter), (&slow.join(" OR "), Code::TooSlow)] {
+    let station = Follower::new(
+        &database.url,
+        OriginOptions { filter_time: Duration::from_millis(500), ..Default::default() },
+    )
+    .await;
+    let slow: Vec<String> =
+        (0..200).map(|number| format!("note LIKE '%{}{number}'", "a".repeat(200))).collect();
+    for (filter, expected) in [
+        ("day > 'soon'", Code::BadFilter),
+        ("day > 'today'", Code::BadFilter),
+        (&slow.join(" OR "), Code::TooSlow),
+    ] {
         let refused = station.origin.select(station.query("t", filter, &[]), usize::MAX).await;
         assert!(matches!(refused, Err(OriginError::Refused(problem)) if problem.code == expected));
     }

@@ -72,7 +72,10 @@ impl Database {
 impl Drop for Database {
     fn drop(&mut self) {
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let end = format!("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{}'", self.name);
+        let end = format!(
+            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{}'",
+            self.name
+        );
         let dropped = async {
             execute(&self.admin_url, &end).await?;
             execute(&self.admin_url, &format!("DROP DATABASE {} WITH (FORCE)", self.name)).await
@@ -156,7 +159,11 @@ impl Follower {
     }
 
     async fn read(&self, ids: &[RowId]) -> Result<Snapshot, OriginError> {
-        let wanted = |id: &RowId| Wanted { table: self.catalog.table(&id.table).unwrap().clone(), id: id.clone(), held: None };
+        let wanted = |id: &RowId| Wanted {
+            table: self.catalog.table(&id.table).unwrap().clone(),
+            id: id.clone(),
+            held: None,
+        };
         self.origin.read(ids.iter().map(wanted).collect()).await
     }
 
@@ -165,7 +172,12 @@ impl Follower {
     }
 
     fn query(&self, table: &str, filter: &str, params: &[Value]) -> Query {
-        let spec = SelectionSpec { table: table.into(), filter: Some(filter.into()), params: params.into(), ..Default::default() };
+        let spec = SelectionSpec {
+            table: table.into(),
+            filter: Some(filter.into()),
+            params: params.into(),
+            ..Default::default()
+        };
         Query::parse(&spec, &self.catalog).unwrap()
     }
 
@@ -174,7 +186,8 @@ impl Follower {
     }
 
     async fn commits(&self, commits: Vec<serde_json::Value>) -> Vec<Outcome> {
-        let commits = commits.into_iter().map(|commit| Arc::new(serde_json::from_value(commit).unwrap())).collect();
+        let commits =
+            commits.into_iter().map(|commit| Arc::new(serde_json::from_value(commit).unwrap())).collect();
         self.origin.commit(commits, Arc::new(Authority::unlimited(self.catalog.clone()))).await.unwrap()
     }
 

@@ -17,14 +17,21 @@ async fn what_cannot_be_followed_is_skipped_and_stays_writable() {
     .await;
     let mut station = database.follow().await;
     assert_eq!(station.names(), ["a b.it's \"odd\"", "indexed", "parent"]);
-    let remedies = [("keyless", "primary key"), ("deferred", "DEFERRABLE"), ("unlogged", "SET LOGGED"), ("seen", "view"), ("nameless", "IDENTITY DEFAULT")];
+    let remedies = [
+        ("keyless", "primary key"),
+        ("deferred", "DEFERRABLE"),
+        ("unlogged", "SET LOGGED"),
+        ("seen", "view"),
+        ("nameless", "IDENTITY DEFAULT"),
+    ];
     for (table, remedy) in remedies {
         assert!(station.reason(table).contains(remedy), "{table}");
     }
     for table in ["keyless", "deferred", "unlogged", "nameless", "indexed", "child"] {
         database.run(&format!("INSERT INTO {table} VALUES (1); UPDATE {table} SET n = 2")).await;
     }
-    let insert = serde_json::json!({"writes": [{"op": "insert", "table": "a b.it's \"odd\"", "values": {"k'\"": 1}}]});
+    let insert =
+        serde_json::json!({"writes": [{"op": "insert", "table": "a b.it's \"odd\"", "values": {"k'\"": 1}}]});
     assert_eq!(code(&station.commit(insert).await), None);
     assert_eq!(station.catch_up().await.rows.len(), 3);
     assert!(station.all("parent").await.is_empty());
@@ -56,7 +63,11 @@ async fn a_schema_change_doubts_the_tables_concerned_and_no_others() {
         let before = station.catalog.clone();
         database.run(&format!("{change}; UPDATE bystander SET n = n + 1")).await;
         let news = station.catch_up().await;
-        assert_eq!((news.doubted, news.rows.len(), news.broken), (doubted.iter().map(ToString::to_string).collect(), 1, false), "{change}");
+        assert_eq!(
+            (news.doubted, news.rows.len(), news.broken),
+            (doubted.iter().map(ToString::to_string).collect(), 1, false),
+            "{change}"
+        );
         assert_eq!(Arc::ptr_eq(&before, &station.catalog), before == station.catalog, "{change}");
     }
     database.run("INSERT INTO c VALUES (2)").await;
@@ -72,10 +83,29 @@ async fn a_schema_change_doubts_the_tables_concerned_and_no_others() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_table_that_a_migration_holds_locked_stops_no_other() {
+    let database =
+        Database::new("CREATE TABLE slow (id serial PRIMARY KEY); CREATE TABLE item (id int PRIMARY KEY)")
+            .await;
+    let (mut station, migration) = (database.follow().await, database.session().await);
+    migration.run("BEGIN; ALTER TABLE slow ADD n int").await.unwrap();
+    database.run("CREATE TABLE new (id int PRIMARY KEY); INSERT INTO item VALUES (1)").await;
+    let news = station.catch_up().await;
+    assert_eq!((news.doubted, news.rows.len(), news.broken), (vec!["new".to_owned()], 1, false));
+    migration.run("COMMIT").await.unwrap();
+    assert_eq!(station.catch_up().await.doubted, ["slow"]);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_table_is_served_only_once_its_earlier_writers_have_ended() {
-    let database = Database::new("CREATE TABLE late (id int NOT NULL); CREATE TABLE other (id int PRIMARY KEY)").await;
+    let database =
+        Database::new("CREATE TABLE late (id int NOT NULL); CREATE TABLE other (id int PRIMARY KEY)").await;
     let (mut station, writer) = (database.follow().await, database.session().await);
-    writer.run("BEGIN; ALTER TABLE late ADD PRIMARY KEY (id); COMMIT; BEGIN; INSERT INTO late VALUES (1)").await.unwrap();
+    writer
+        .run("BEGIN; ALTER TABLE late ADD PRIMARY KEY (id); COMMIT; BEGIN; INSERT INTO late VALUES (1)")
+        .await
+        .unwrap();
     station.catch_up().await;
     let served_early = station.catalog.table("late").is_some();
     writer.run("COMMIT").await.unwrap();
@@ -100,7 +130,11 @@ async fn a_partitioned_table_is_one_table() {
     .await;
     let mut station = database.follow().await;
     assert_eq!((station.names(), station.catalog.skipped.len()), (vec!["sale"], 0));
-    let moved = station.commit(serde_json::json!({"writes": [{"op": "update", "table": "sale", "key": [1], "set": {"id": 11}}]})).await;
+    let moved = station
+        .commit(
+            serde_json::json!({"writes": [{"op": "update", "table": "sale", "key": [1], "set": {"id": 11}}]}),
+        )
+        .await;
     let news = station.reach(moved.position).await;
     assert_eq!(news.rows[&station.id("sale", 1)].values, None);
     assert_eq!(news.rows[&station.id("sale", 11)].values, Some(vec![11.into(), "moves".into()]));
@@ -154,5 +188,7 @@ async fn a_newer_format_is_refused() {
     let database = Database::new("").await;
     database.follow().await.origin.close().await;
     database.run("UPDATE _hotcell.origin SET format = 99").await;
-    assert!(PostgresOrigin::open(&database.url, OriginOptions::default()).await.err().unwrap().contains("newer"));
+    assert!(
+        PostgresOrigin::open(&database.url, OriginOptions::default()).await.err().unwrap().contains("newer")
+    );
 }

@@ -61,7 +61,10 @@ async fn a_restart_a_crash_and_a_new_timeline_heal_by_themselves() {
     let commit = |seq: u64| json!({"client": "c", "seq": seq, "writes": [{"op": "update", "table": "item", "key": [1], "add": {"n": 1}}]});
     for (seq, mode, promoted) in [(1, "fast", false), (2, "immediate", false), (3, "fast", true)] {
         let before = station.commit(commit(seq)).await.position;
-        assert_eq!(station.reach(before).await.rows[&station.id("item", 1)].value("n"), Some(&(seq as i64).into()));
+        assert_eq!(
+            station.reach(before).await.rows[&station.id("item", 1)].value("n"),
+            Some(&(seq as i64).into())
+        );
         if promoted {
             std::fs::write(format!("{}/data/standby.signal", cluster.directory), "").unwrap();
         }
@@ -69,7 +72,8 @@ async fn a_restart_a_crash_and_a_new_timeline_heal_by_themselves() {
         while !matches!(station.event().await, Feed::Down(_)) {}
         if promoted {
             assert!(refusal(&database.url).await.contains("standby"));
-            let (client, driver) = tokio_postgres::connect(&cluster.url, tokio_postgres::NoTls).await.unwrap();
+            let (client, driver) =
+                tokio_postgres::connect(&cluster.url, tokio_postgres::NoTls).await.unwrap();
             tokio::spawn(driver);
             client.batch_execute("SELECT pg_promote()").await.unwrap();
         }
@@ -77,7 +81,10 @@ async fn a_restart_a_crash_and_a_new_timeline_heal_by_themselves() {
         assert!(!batch.continuous && batch.position.seq > before.seq);
         let history = station.origin.history(before, vec!["item".into()], 9).await.unwrap();
         assert_eq!(history, if promoted { History::Foreign } else { History::Forgotten });
-        assert_eq!(station.commit(commit(seq)).await.result.unwrap()[0].value("n"), Some(&(seq as i64).into()));
+        assert_eq!(
+            station.commit(commit(seq)).await.result.unwrap()[0].value("n"),
+            Some(&(seq as i64).into())
+        );
         assert_eq!(database.text("SELECT count(*) FROM pg_replication_slots").await, "1");
     }
 }
@@ -93,14 +100,18 @@ async fn tls_is_preferred_and_verified_as_the_url_asks() {
     let accepted = [
         (format!("{}?", database.url), "true"),
         (format!("{}?sslmode=disable", database.url), "false"),
-        (format!("{}?sslmode=verify-ca&{}", database.url, root(&cluster)), "true"),
+        (format!("{by_name}?sslmode=require&{}", root(&cluster)), "true"),
         (format!("{by_name}?sslmode=verify-full&{}", root(&cluster)), "true"),
         (format!("{socket}?"), "false"),
     ];
     for (url, encrypted) in accepted {
         let station = Follower::new(&url, OriginOptions::default()).await;
         let others = "FROM pg_stat_activity JOIN pg_stat_ssl USING (pid) WHERE application_name = 'hotcell' AND pid <> pg_backend_pid()";
-        database.until(&format!("(SELECT bool_and(ssl = {encrypted}) AND bool_or(backend_type = 'walsender') {others})")).await;
+        database
+            .until(&format!(
+                "(SELECT bool_and(ssl = {encrypted}) AND bool_or(backend_type = 'walsender') {others})"
+            ))
+            .await;
         station.origin.close().await;
     }
     for url in [
@@ -118,7 +129,9 @@ async fn tls_is_preferred_and_verified_as_the_url_asks() {
 #[ignore = "needs PostgreSQL"]
 async fn each_missing_setting_and_privilege_gets_the_statement_that_fixes_it() {
     let cluster = Cluster::start();
-    let database = Database::within(&cluster.url, &format!("{ITEMS}; CREATE ROLE \"the app\" LOGIN PASSWORD 'p@ss'")).await;
+    let database =
+        Database::within(&cluster.url, &format!("{ITEMS}; CREATE ROLE \"the app\" LOGIN PASSWORD 'p@ss'"))
+            .await;
     database.run("ALTER SYSTEM SET wal_level = replica").await;
     database.run("ALTER SYSTEM SET max_replication_slots = 0").await;
     cluster.restart("fast").await;

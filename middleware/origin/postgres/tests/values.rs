@@ -31,10 +31,21 @@ const SAMPLES: &[(&str, &[&str])] = &[
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn every_type_keeps_its_tag_through_the_stream_a_replica_and_a_commit() {
-    let table = |(at, (declared, _)): (usize, &(&str, _))| format!("CREATE TABLE t{at} (id serial PRIMARY KEY, v {declared});");
+    let table = |(at, (declared, _)): (usize, &(&str, _))| {
+        format!("CREATE TABLE t{at} (id serial PRIMARY KEY, v {declared});")
+    };
     let tables: String = SAMPLES.iter().enumerate().map(table).collect();
-    let database = Database::new(&format!("CREATE TYPE mood AS ENUM ('1'); CREATE DOMAIN positive AS int CHECK (VALUE > 0); {tables}")).await;
-    for setting in ["TimeZone = 'Asia/Tokyo'", "DateStyle = German", "IntervalStyle = iso_8601", "bytea_output = escape", "extra_float_digits = -3"] {
+    let database = Database::new(&format!(
+        "CREATE TYPE mood AS ENUM ('1'); CREATE DOMAIN positive AS int CHECK (VALUE > 0); {tables}"
+    ))
+    .await;
+    for setting in [
+        "TimeZone = 'Asia/Tokyo'",
+        "DateStyle = German",
+        "IntervalStyle = iso_8601",
+        "bytea_output = escape",
+        "extra_float_digits = -3",
+    ] {
         database.run(&format!("ALTER DATABASE {} SET {setting}", database.name)).await;
     }
     let (mut station, replica) = (database.follow().await, rusqlite::Connection::open_in_memory().unwrap());
@@ -44,14 +55,20 @@ async fn every_type_keeps_its_tag_through_the_stream_a_replica_and_a_commit() {
         database.run(&format!("INSERT INTO {name} (v) VALUES (NULL){values}")).await;
         let news = station.catch_up().await;
         let affinity = station.catalog.table(&name).unwrap().columns[1].affinity;
-        replica.execute_batch(&format!("CREATE TABLE {name} (id INTEGER PRIMARY KEY, v {affinity:?})")).unwrap();
+        replica
+            .execute_batch(&format!("CREATE TABLE {name} (id INTEGER PRIMARY KEY, v {affinity:?})"))
+            .unwrap();
         for row in station.all(&name).await {
             let (id, value) = (&row.id.key[0], row.value("v").unwrap());
             assert_eq!(news.rows[&row.id].values, row.values, "{declared}");
             replica.execute(&format!("INSERT INTO {name} VALUES (?, ?)"), [id, value]).unwrap();
-            let stored: Value = replica.query_row(&format!("SELECT v FROM {name} WHERE id = ?"), [id], |row| row.get(0)).unwrap();
+            let stored: Value = replica
+                .query_row(&format!("SELECT v FROM {name} WHERE id = ?"), [id], |row| row.get(0))
+                .unwrap();
             assert_eq!(&stored, value, "{declared}");
-            let written = station.commit(json!({"writes": [{"op": "insert", "table": name, "values": {"v": value}}]})).await;
+            let written = station
+                .commit(json!({"writes": [{"op": "insert", "table": name, "values": {"v": value}}]}))
+                .await;
             assert_eq!(written.result.unwrap()[0].value("v"), Some(value), "{declared}");
         }
     }
@@ -81,8 +98,13 @@ async fn a_key_in_any_spelling_is_either_the_rows_own_or_absent_for_good() {
         ("int[]", "{1,2}", vec!["{1,2}".into()]),
     ];
     let mut strangers = crate::schema::value::tests::awkward_values();
-    strangers.extend(["1.5", "Jan 5 2026", "2026-13-45", "t", "{1, 2}", "7 '; --", "1e999999", &uuid.replace('-', "")].map(Value::from));
-    let table = |(at, (declared, ..)): (usize, &(&str, _, _))| format!("CREATE TABLE t{at} (id {declared} PRIMARY KEY, n int);");
+    strangers.extend(
+        ["1.5", "Jan 5 2026", "2026-13-45", "t", "{1, 2}", "7 '; --", "1e999999", &uuid.replace('-', "")]
+            .map(Value::from),
+    );
+    let table = |(at, (declared, ..)): (usize, &(&str, _, _))| {
+        format!("CREATE TABLE t{at} (id {declared} PRIMARY KEY, n int);")
+    };
     let tables: String = cases.iter().enumerate().map(table).collect();
     let database = Database::new(&format!("CREATE EXTENSION citext; {tables}")).await;
     let mut station = database.follow().await;
@@ -90,12 +112,15 @@ async fn a_key_in_any_spelling_is_either_the_rows_own_or_absent_for_good() {
         let name = format!("t{at}");
         database.run(&format!("INSERT INTO {name} VALUES ('{stored}', 0)")).await;
         let news = station.catch_up().await;
-        let ids: Vec<RowId> = spellings.iter().chain(&strangers).map(|key| station.id(&name, key.clone())).collect();
+        let ids: Vec<RowId> =
+            spellings.iter().chain(&strangers).map(|key| station.id(&name, key.clone())).collect();
         let rows = station.read(&ids).await.unwrap().rows;
         for (number, (id, row)) in ids.iter().zip(&rows).enumerate() {
             assert_eq!((&row.id, row.values.is_some()), (id, news.rows.contains_key(id)), "{declared}");
             assert!(number >= spellings.len() || row.values.is_some(), "{declared} {id}");
-            let outcome = station.commit(json!({"writes": [{"op": "update", "table": name, "key": id.key, "set": {"n": 1}}]})).await;
+            let outcome = station
+                .commit(json!({"writes": [{"op": "update", "table": name, "key": id.key, "set": {"n": 1}}]}))
+                .await;
             assert_eq!(code(&outcome), row.values.is_none().then_some(Code::Conflict), "{declared} {id}");
         }
     }
@@ -120,7 +145,10 @@ async fn every_row_of_chinook_reads_alike_by_page_by_key_and_from_the_stream() {
             && let Some(last) = page.last()
         {
             let bytes: usize = page.iter().map(|row| row.bytes()).sum();
-            assert!(bytes - last.bytes() < 100_000 && (bytes >= 100_000 || (paged.len() + page.len()) as u64 == count));
+            assert!(
+                bytes - last.bytes() < 100_000
+                    && (bytes >= 100_000 || (paged.len() + page.len()) as u64 == count)
+            );
             query.after = Some(query.cursor_values(last));
             paged.extend(page);
         }
