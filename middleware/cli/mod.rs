@@ -1,10 +1,15 @@
 //! The command line: a file per command, each with its `Arguments` and a `run`.
 
 mod completions;
+mod detach;
 mod failure;
+mod input;
 mod logging;
 mod output;
+mod serve;
 mod simulate;
+mod stop;
+mod token;
 
 use std::process::ExitCode;
 
@@ -28,6 +33,12 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a station on a database, or on another station
+    Serve(serve::Arguments),
+    /// Remove what `serve` added to a database
+    Detach(detach::Arguments),
+    /// Print a signed token, for development
+    Token(token::Arguments),
     /// Replay a trace, or run one of the published experiments
     Simulate(simulate::Arguments),
     /// Print a completion script for a shell
@@ -37,6 +48,9 @@ enum Command {
 impl Command {
     async fn run(self) -> Result {
         match self {
+            Command::Serve(arguments) => serve::run(arguments).await,
+            Command::Detach(arguments) => detach::run(arguments).await,
+            Command::Token(arguments) => token::run(arguments),
             Command::Simulate(arguments) => simulate::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }
@@ -44,7 +58,7 @@ impl Command {
 
     /// A station says what it does; the other commands speak up only when something is wrong.
     fn default_log_filter(&self) -> &'static str {
-        "warn"
+        if matches!(self, Command::Serve(_)) { "info" } else { "warn" }
     }
 }
 

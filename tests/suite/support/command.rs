@@ -1,7 +1,9 @@
 //! Runs the real binary.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::process::Stdio;
+use std::sync::LazyLock;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
@@ -11,10 +13,22 @@ use super::within;
 
 /// `hotcell(["token", "--config", path]).run().await`.
 pub fn hotcell(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Hotcell {
-    let mut command = Command::from(binary());
-    command.args(arguments).kill_on_drop(true);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    Hotcell { command, stdin: Vec::new() }
+    Hotcell::of(binary()).args(arguments)
+}
+
+/// One of the package's examples, to be run in `folder`.
+pub fn example(name: &str, folder: &Path) -> Hotcell {
+    // A plain `cargo test` has built them already; one that picks its targets has not.
+    static BUILT: LazyLock<bool> = LazyLock::new(|| {
+        let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
+        let mut cargo = std::process::Command::new(env!("CARGO"));
+        cargo.args(["build", "--quiet", "--examples", "--profile", profile]).status().unwrap().success()
+    });
+    assert!(*BUILT, "the examples do not build");
+    let examples = Path::new(env!("CARGO_BIN_EXE_hotcell")).with_file_name("examples");
+    let mut command = std::process::Command::new(examples.join(name));
+    command.current_dir(folder);
+    Hotcell::of(command)
 }
 
 /// The binary, with none of the developer's own settings.
@@ -36,6 +50,12 @@ pub struct Hotcell {
 }
 
 impl Hotcell {
+    fn of(command: std::process::Command) -> Hotcell {
+        let mut command = Command::from(command);
+        command.kill_on_drop(true).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Hotcell { command, stdin: Vec::new() }
+    }
+
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Hotcell {
         self.command.args(arguments);
         self
@@ -121,6 +141,21 @@ pub struct Running {
 impl Running {
     pub async fn line(&mut self) -> String {
         within("the command prints a line", self.lines.next_line()).await.unwrap().expect("the command ended")
+    }
+
+    /// Skips to the next line that has this text.
+    pub async fn line_with(&mut self, text: &str) -> String {
+        loop {
+            let line = self.line().await;
+            if line.contains(text) {
+                return line;
+            }
+        }
+    }
+
+    /// `kill -9`.
+    pub async fn kill(mut self) {
+        self.child.kill().await.unwrap();
     }
 
     /// Sends what Ctrl-C does, and waits for the end.

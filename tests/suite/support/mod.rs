@@ -6,15 +6,16 @@ mod http;
 mod origin;
 mod postgres;
 mod proxy;
+pub mod samples;
 mod server;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use command::{Hotcell, Output, Running, hotcell};
+pub use command::{Hotcell, Output, Running, example, hotcell};
 pub use device::Device;
 pub use http::{Event, Events, Http, Reply};
-pub use origin::{Kind, Origin};
+pub use origin::{Kind, Origin, quote, rows_of};
 pub use proxy::{Fault, Proxy};
 pub use server::{Launch, Server};
 

@@ -109,14 +109,10 @@ impl Origin {
     }
 
     pub async fn query(&self, sql: &str) -> Vec<Vec<Value>> {
-        if let Storage::Postgres(database) = &*self.storage {
-            return database.query(sql).await;
+        match &*self.storage {
+            Storage::File { .. } => rows_of(&self.connection(), sql),
+            Storage::Postgres(database) => database.query(sql).await,
         }
-        let connection = self.connection();
-        let mut statement = connection.prepare(sql).unwrap();
-        let columns = statement.column_count();
-        let rows = statement.query_map([], |row| (0..columns).map(|column| row.get(column)).collect());
-        rows.unwrap().collect::<Result<_, _>>().unwrap()
     }
 
     /// The one integer that a query gives, such as a count or a sum.
@@ -134,4 +130,16 @@ impl Storage {
         let folder = TempDir::new().unwrap();
         Storage::File { path: folder.path().join("origin.db"), _folder: folder }
     }
+}
+
+pub fn rows_of(connection: &rusqlite::Connection, sql: &str) -> Vec<Vec<Value>> {
+    let mut statement = connection.prepare(sql).unwrap_or_else(|error| panic!("{error} in {sql}"));
+    let columns = statement.column_count();
+    let rows = statement.query_map([], |row| (0..columns).map(|column| row.get(column)).collect());
+    rows.unwrap().collect::<Result<_, _>>().unwrap()
+}
+
+/// Quotes a table's or column's name for SQL.
+pub fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
 }

@@ -26,6 +26,10 @@ pub enum Fault {
     HoldReplies(&'static str),
     /// These requests arrive; the connection closes in place of the reply.
     DropReplies(&'static str),
+    /// The connection closes after this many bytes of a reply to these requests.
+    Truncate(&'static str, usize),
+    /// The connection closes as soon as a reply to these requests has carried this text.
+    CloseAfter(&'static str, &'static str),
     /// These requests never arrive; they get 200 and a web page, as from a captive portal.
     Portal(&'static str),
 }
@@ -35,6 +39,7 @@ struct Traffic {
     bytes: usize,
     requests: Vec<String>,
     withheld: usize,
+    connections: usize,
 }
 
 pub struct Proxy {
@@ -55,6 +60,7 @@ impl Proxy {
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
+                counted.lock().connections += 1;
                 let relay =
                     Relay { faults: faults.clone(), traffic: counted.clone(), request: Mutex::default() };
                 connections.spawn(relay.run(client, target.clone()));
@@ -81,9 +87,13 @@ impl Proxy {
         self.traffic.lock().requests.iter().filter(|line| line.starts_with(beginning)).count()
     }
 
-    /// How often a reply was held, dropped or replaced by the portal's.
+    /// How often a reply was held, dropped, truncated or replaced by the portal's.
     pub fn withheld(&self) -> usize {
         self.traffic.lock().withheld
+    }
+
+    pub fn connections(&self) -> usize {
+        self.traffic.lock().connections
     }
 
     pub fn reset_counts(&self) {
@@ -148,18 +158,28 @@ impl Relay {
             Fault::HoldReplies(which) => self.concerns(which),
             _ => fault == Fault::Silent,
         };
-        let mut buffer = vec![0; 1 << 16];
+        let (mut buffer, mut passed) = (vec![0; 1 << 16], 0);
         loop {
             let length = from.read(&mut buffer).await?;
+            if buffer[..length].starts_with(b"HTTP/1.1 ") {
+                passed = 0;
+            }
             let fault = *self.faults.borrow();
-            let dropped = matches!(fault, Fault::DropReplies(which) if self.concerns(which));
-            self.traffic.lock().withheld += usize::from(length > 0 && (dropped || held(fault)));
+            let allowed = match fault {
+                Fault::DropReplies(which) if self.concerns(which) => 0,
+                Fault::Truncate(which, bytes) if self.concerns(which) => length.min(bytes.saturating_sub(passed)),
+                _ => length,
+            };
+            self.traffic.lock().withheld += usize::from(allowed < length || (length > 0 && held(fault)));
             self.until(|fault| !held(fault)).await;
-            if length == 0 || dropped {
+            self.traffic.lock().bytes += allowed;
+            to.write_all(&buffer[..allowed]).await?;
+            passed += allowed;
+            let carries = |text| String::from_utf8_lossy(&buffer[..length]).contains(text);
+            let closes = matches!(fault, Fault::CloseAfter(which, text) if self.concerns(which) && carries(text));
+            if length == 0 || allowed < length || closes {
                 return Ok(());
             }
-            self.traffic.lock().bytes += length;
-            to.write_all(&buffer[..length]).await?;
         }
     }
 }
