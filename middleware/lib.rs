@@ -4,6 +4,8 @@
 
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "client")]
+mod client;
 #[cfg(feature = "cli")]
 mod lab;
 #[cfg(feature = "station")]
@@ -19,6 +21,15 @@ mod transport;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command_line;
+#[cfg(feature = "client")]
+pub use client::{
+    Client, ClientBuilder, Conflict, Counters, Error, Filter, LinkState, Mode, Need, Outcome, OutcomeState, Page, Params,
+    Prefetch, Progress, Record, Row, RowVersion, Rows, Status, Transaction, Watch, filter,
+};
+#[cfg(feature = "client")]
+pub use policy::eviction::Policy as EvictionPolicy;
+#[cfg(feature = "client")]
+pub use schema::message::TransactionId;
 pub use schema::{Freshness, Key, Value};
 #[cfg(feature = "station")]
 pub use station::config::{Config, ConfigError};

@@ -1,0 +1,71 @@
+//! Drains the outbox, in order, many transactions to a round trip.
+
+use std::sync::Arc;
+
+use tokio::time::sleep;
+
+use super::Backoff;
+use crate::client::http::{Request, not_a_station};
+use crate::client::shared::{Reach, arrived, unsteady};
+use crate::client::status::count;
+use crate::client::{Error, Result, Shared};
+use crate::sabotage::crash_point;
+use crate::schema::message::CommitsReply;
+
+const MAX_BATCH: usize = 1_000;
+/// After this many failures in a row, another station is tried.
+const FAILURES_PER_STATION: u32 = 4;
+
+pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
+    let (mut backoff, mut most) = (Backoff::new(), MAX_BATCH);
+    loop {
+        let attempts = shared
+            .wait_for(|signals| {
+                (signals.reach == Reach::Online && signals.replica.outbox > 0).then_some(signals.attempts)
+            })
+            .await?;
+        let Err(error) = upload(&shared, most).await else {
+            (backoff, most) = (Backoff::new(), (most + 1).min(MAX_BATCH));
+            shared.signals.send_if_modified(|signals| signals.upload_problem.take().is_some());
+            continue;
+        };
+        let _ = shared.worker.call(|replica| Ok(replica.give_up_batch())).await;
+        if matches!(error, Error::Invalid(_)) && most > 1 {
+            // Too large for the station, or for a proxy before it.
+            most = most.min(shared.signal(|signals| signals.replica.outbox)).div_ceil(4).max(1);
+            let _ = shared.fetch_tables(None).await;
+            continue;
+        }
+        let mut failures = 0;
+        shared.signals.send_modify(|signals| {
+            failures = signals.upload_problem.as_ref().map_or(0, |(_, failures)| *failures) + 1;
+            signals.upload_problem = Some((error, failures));
+        });
+        if failures % FAILURES_PER_STATION == 0 {
+            shared.try_next_station();
+        }
+        tokio::select! {
+            () = sleep(backoff.next()) => {}
+            () = shared.queues.upload_now.notified() => {}
+            reconnected = shared.wait_until(|signals| signals.attempts != attempts) => reconnected?,
+        }
+    }
+}
+
+async fn upload(shared: &Shared, most: usize) -> Result<()> {
+    let Some((batch, request)) = shared.call(move |replica| replica.take_batch(most)).await? else {
+        return Ok(());
+    };
+    shared.worker.make_durable().await?;
+    count(&shared.tally.commits_sent, batch.entries.len());
+    let incoming = shared.send(Request::post("/v1/commits", &request)?).await?;
+    crash_point("after-commit-sent");
+    let CommitsReply { decisions } = incoming.accepted().await?.json().await?;
+    shared.line_up(&batch.ticket, &decisions.first().ok_or_else(not_a_station)?.basis, arrived).await?;
+    crash_point("before-settle");
+    match shared.worker.call(|replica| replica.settle(batch, decisions)).await? {
+        Some(1..) => Ok(()),
+        Some(0) => Err(not_a_station()),
+        None => Err(unsteady()),
+    }
+}

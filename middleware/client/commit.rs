@@ -1,0 +1,255 @@
+//! Ends a transaction: commits it, queues it, or has it run again.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::http::Request;
+use super::replica::{Awaited, Draft, Validation};
+use super::shared::{MAX_ROUNDS, applied, unsteady};
+use super::status::count;
+use super::{Client, Error, Outcome, OutcomeState, Result, Shared, Transaction};
+use crate::sabotage::crash_point;
+use crate::schema::RowId;
+use crate::schema::message::{Commit, Decision};
+
+/// Far more than contention takes. It only ends a transaction that could never succeed.
+const MAX_ATTEMPTS: u32 = 1_000;
+/// Offline, a transaction gives way this many times to others of its client that write where it selected.
+const PATIENT_ATTEMPTS: u32 = 16;
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+/// How long, and how often in one attempt, a transaction waits for another commit that was indicated.
+const INDICATION_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_INDICATIONS: usize = 8;
+
+/// What a transaction remembers from one attempt to the next.
+pub struct Attempts {
+    number: u32,
+    began: Instant,
+    /// The origin refused a selection, which the replica might only give again.
+    pub doubts_selections: bool,
+}
+
+impl Client {
+    /// Runs `body` as one serializable transaction, again and again until it has read what is current.
+    ///
+    /// Each attempt runs a clone of the closure, so let it borrow what it needs, return what it finds, and
+    /// have no other effects. An error from it ends the transaction with nothing written.
+    pub async fn transaction<T>(
+        &self,
+        body: impl AsyncFnOnce(&mut Transaction) -> Result<T> + Clone,
+    ) -> Result<Outcome<T>> {
+        let mut transaction = self.begin().await?;
+        loop {
+            match body.clone()(&mut transaction).await {
+                Ok(value) => match transaction.commit().await? {
+                    Some(outcome) => return Ok(outcome.with(value)),
+                    None => continue,
+                },
+                // The app's reason may rest on a row that has changed since.
+                Err(error @ Error::Aborted(_)) => {
+                    let draft = transaction.take_draft();
+                    if !self.shared.call(|replica| replica.is_outdated(draft)).await? {
+                        return Err(error);
+                    }
+                    transaction.back_off(error).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Starts a transaction that the caller ends with [`Transaction::commit`], or abandons by dropping it.
+    pub async fn begin(&self) -> Result<Transaction> {
+        let (draft, read, written) = Default::default();
+        let attempts = Attempts { number: 1, began: Instant::now(), doubts_selections: false };
+        Ok(Transaction {
+            client: self.clone(),
+            schema: self.shared.schema().await?,
+            draft,
+            read,
+            written,
+            online_only: false,
+            attempts,
+        })
+    }
+
+    /// Commits, or queues, the JSON body of `POST /v1/commit`. A conflict is [`Error::Rejected`], since there is
+    /// nothing to run again. With its own `client` and `seq`, it applies once however often it is given.
+    pub async fn commit_json(&self, body: &str) -> Result<Outcome<()>> {
+        let commit: Commit = serde_json::from_str(body.trim_start_matches('\u{feff}')).map_err(|error| {
+            Error::Invalid(format!("this is not a body for POST /v1/commit ({error}); correct it"))
+        })?;
+        let (shared, deadline) = (&self.shared, self.shared.deadline());
+        shared.schema().await?;
+        if commit.writes.is_empty() {
+            let draft = Draft { commit: Commit { client: None, seq: None, ..commit }, ..Draft::default() };
+            return shared.validate(draft, false).await?.ok_or_else(unsteady);
+        }
+        let online = shared.by(deadline, shared.online(false)).await.is_ok();
+        let awaited = shared.call(move |replica| replica.enqueue_raw(commit, online)).await?;
+        shared.see_through(awaited, deadline, false).await
+    }
+}
+
+impl Transaction {
+    /// Ends the attempt. `None` means that something it read has changed: the transaction has backed off and
+    /// is empty again, so do the same work on it once more.
+    pub async fn commit(&mut self) -> Result<Option<Outcome<()>>> {
+        let online_only = self.online_only;
+        let (shared, draft) = (self.client.shared.clone(), self.take_draft());
+        let has_selected = !draft.selected.is_empty();
+        let ended = match draft.commit.writes.is_empty() {
+            true => shared.validate(draft, online_only).await,
+            false => shared.submit(draft, online_only, self.attempts.number <= PATIENT_ATTEMPTS).await,
+        };
+        let otherwise = match ended {
+            Ok(Some(outcome)) => return Ok(Some(Outcome { attempts: self.attempts.number, ..outcome })),
+            Ok(None) => Error::Unavailable(
+                "the rows that the transaction reads keep changing; try again later".into(),
+            ),
+            Err(Error::Rejected(conflict)) if conflict.is_worth_retrying => {
+                self.attempts.doubts_selections = has_selected && conflict.current.is_empty();
+                Error::Rejected(conflict)
+            }
+            Err(error) => return Err(error),
+        };
+        self.back_off(otherwise).await.map(|()| None)
+    }
+
+    fn take_draft(&mut self) -> Draft {
+        self.read.clear();
+        self.written.clear();
+        let next = Draft { skips_key_checks: self.draft.skips_key_checks, ..Draft::default() };
+        std::mem::replace(&mut self.draft, next)
+    }
+
+    /// Waits a random time that grows with the attempts, in units of what one takes, so that rivals on a hot
+    /// row spread out on a slow link as on a quick one.
+    async fn back_off(&mut self, when_exhausted: Error) -> Result<()> {
+        if self.attempts.number == MAX_ATTEMPTS {
+            return Err(when_exhausted);
+        }
+        count(&self.client.shared.tally.retries, 1);
+        let unit = self.attempts.began.elapsed().clamp(Duration::from_millis(1), Duration::from_millis(250));
+        sleep((unit * (1 << self.attempts.number.min(6))).min(MAX_BACKOFF).mul_f64(fastrand::f64())).await;
+        (self.attempts.number, self.attempts.began) = (self.attempts.number + 1, Instant::now());
+        self.schema = self.client.shared.schema().await?;
+        Ok(())
+    }
+}
+
+impl Shared {
+    /// `None` means that the transaction must run again.
+    async fn submit(
+        &self,
+        mut draft: Draft,
+        online_only: bool,
+        patient: bool,
+    ) -> Result<Option<Outcome<()>>> {
+        let deadline = self.deadline();
+        let online = match self.by(deadline, self.online(online_only)).await {
+            Err(error) if online_only => return Err(error),
+            reached => reached.is_ok(),
+        };
+        let mut indications = 0;
+        let awaited = loop {
+            let heeds = online && indications < MAX_INDICATIONS;
+            let enqueuing = self.call(move |replica| {
+                match heeds && replica.is_indicated(draft.read.iter().map(|view| &view.row.id)) {
+                    true => Ok(Err(draft)),
+                    false => replica.enqueue(draft, online, patient).map(Ok),
+                }
+            });
+            match enqueuing.await? {
+                Ok(Some(awaited)) => break awaited,
+                Ok(None) => return Ok(None),
+                Err(held_back) => draft = held_back,
+            }
+            indications += 1;
+            self.await_indicated(draft.read.iter().map(|view| view.row.id.clone()).collect()).await?;
+        };
+        let deadline = if indications > 0 { self.deadline() } else { deadline };
+        self.see_through(awaited, deadline, online_only).await.map(Some)
+    }
+
+    /// Waits until the commits that are on their way to these rows are confirmed or retracted.
+    async fn await_indicated(&self, ids: Vec<RowId>) -> Result<()> {
+        let ids: std::sync::Arc<[RowId]> = ids.into();
+        let waiting = async {
+            loop {
+                let own = ids.clone();
+                let looking = self.call(move |replica| {
+                    Ok(replica.is_indicated(own.iter()).then(|| replica.pulse().revision))
+                });
+                let Some(revision) = looking.await? else { return Ok(()) };
+                self.wait_until(|signals| signals.replica.revision != revision).await?;
+            }
+        };
+        match timeout(INDICATION_PATIENCE.min(self.deadline), waiting).await {
+            Ok(resolved) => resolved,
+            Err(_) => self.call(move |replica| Ok(replica.forget_indications(&ids))).await,
+        }
+    }
+
+    /// Waits for an entry's outcome for as long as one is likely, and otherwise leaves it queued, durably.
+    pub(super) async fn see_through(
+        &self,
+        awaited: Awaited,
+        deadline: Instant,
+        online_only: bool,
+    ) -> Result<Outcome<()>> {
+        crash_point("after-outbox-write");
+        let Awaited { entry, id, mut outcome } = awaited;
+        let stuck = tokio::select! {
+            biased;
+            told = &mut outcome => return told.unwrap_or(Err(Error::Closed)),
+            waited = self.by(deadline, self.until_decided(entry)) => match waited {
+                Ok(()) => return outcome.await.unwrap_or(Err(Error::Closed)),
+                Err(stuck) => stuck,
+            },
+        };
+        if online_only {
+            self.worker.call(move |replica| replica.withdraw(entry, stuck)).await?;
+        }
+        outcome.close();
+        match outcome.try_recv() {
+            Ok(told) => told,
+            Err(_) => self.worker.make_durable().await.map(|()| Outcome::new(OutcomeState::Queued, Some(id))),
+        }
+    }
+
+    /// Ends a transaction that wrote nothing. `None` means that it must run again.
+    async fn validate(&self, draft: Draft, online_only: bool) -> Result<Option<Outcome<()>>> {
+        let deadline = self.deadline();
+        for _ in 0..MAX_ROUNDS {
+            let own = draft.clone();
+            let checked = match self.call(|replica| replica.validate(own)).await? {
+                Validation::Stands => return Ok(Some(Outcome::committed(None, None))),
+                Validation::Outdated => return Ok(None),
+                Validation::AfterEntry(entry) => {
+                    self.by(deadline, self.until_decided(entry)).await.map(|()| None)
+                }
+                Validation::Ask(asking) => {
+                    let (ticket, commit) = *asking;
+                    let checking = async {
+                        self.online(online_only).await?;
+                        let decision: Decision =
+                            self.send(Request::post("/v1/commit", &commit)?).await?.json().await?;
+                        self.line_up(&ticket, &decision.basis, applied).await?;
+                        self.call(move |replica| replica.settle_validation(&ticket, commit, decision)).await
+                    };
+                    self.by(deadline, checking).await
+                }
+            };
+            match checked {
+                Ok(None) => {}
+                Err(error) if error.is_unreachable() && !online_only => {
+                    return Ok(Some(Outcome::new(OutcomeState::Unverified, None)));
+                }
+                checked => return checked,
+            }
+        }
+        Err(unsteady())
+    }
+}
