@@ -4,11 +4,10 @@ use std::fmt;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use pgwire_replication::{SslMode, TlsConfig};
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{ChannelBinding, Host, SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::tls;
+use super::tls::{self, Mode};
 use crate::schema::quote;
 use crate::schema::tag::hash_bytes;
 
@@ -27,6 +26,12 @@ pub struct Endpoint {
     pub port: u16,
 }
 
+impl Endpoint {
+    pub fn is_socket(&self) -> bool {
+        self.host.starts_with('/')
+    }
+}
+
 impl fmt::Display for Endpoint {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}:{}", self.host, self.port)
@@ -35,7 +40,7 @@ impl fmt::Display for Endpoint {
 
 pub struct Address {
     pub endpoints: Vec<Endpoint>,
-    pub tls: TlsConfig,
+    pub mode: Mode,
     pub connector: MakeRustlsConnect,
     pub password: Option<String>,
     /// The start-up options of every connection.
@@ -54,16 +59,15 @@ impl Address {
             return Err("the PostgreSQL URL has an @ inside a name or password; write it as %40".into());
         }
         let (place, query) = place.split_once('?').unwrap_or((place, ""));
-        let (mut tls, mut search_path, mut passed_on) = (TlsConfig::default(), None, Vec::new());
-        tls.mode = SslMode::Prefer;
+        let (mut tls, mut search_path, mut passed_on) = (tls::Settings::default(), None, Vec::new());
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let value = percent_decode_str(value).decode_utf8_lossy().into_owned();
             match name {
                 "sslmode" => tls.mode = tls::mode(&value)?,
-                "sslrootcert" => tls.ca_pem_path = Some(value.into()),
-                "sslcert" => tls.client_cert_pem_path = Some(value.into()),
-                "sslkey" => tls.client_key_pem_path = Some(value.into()),
+                "sslrootcert" => tls.root = Some(value.into()),
+                "sslcert" => tls.certificate = Some(value.into()),
+                "sslkey" => tls.key = Some(value.into()),
                 "search_path" => search_path = Some(value),
                 _ => passed_on.push(pair),
             }
@@ -74,6 +78,10 @@ impl Address {
             let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
             format!("the PostgreSQL URL is not valid ({cause}); write postgres://USER:PASSWORD@HOST:PORT/DATABASE")
         })?;
+
+        if parsed.get_channel_binding() == ChannelBinding::Require && tls.mode != Mode::VerifyFull {
+            return Err("the change stream cannot use channel binding; set sslmode=verify-full, which guards it instead".into());
+        }
 
         let own_options = parsed.get_options().unwrap_or_default();
         let search_path = search_path.or_else(|| {
@@ -93,7 +101,7 @@ impl Address {
         Ok(Address {
             endpoints: endpoints(&parsed),
             connector: tls::connector(&tls)?,
-            tls,
+            mode: tls.mode,
             password: password.or_else(|| std::env::var("PGPASSWORD").ok()),
             options,
             state: state_name(schemas.first()),
@@ -111,15 +119,7 @@ impl Address {
         self.parsed.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT)
     }
 
-    pub fn tls_for(&self, endpoint: &Endpoint) -> TlsConfig {
-        if endpoint.host.starts_with('/') {
-            return TlsConfig::disabled();
-        }
-        self.tls.clone().with_sni_hostname(&endpoint.host)
-    }
-
     pub fn config_for(&self, endpoint: &Endpoint) -> tokio_postgres::Config {
-        use tokio_postgres::config::SslMode as Mode;
         let mut config = tokio_postgres::Config::new();
         let limits =
             "-c statement_timeout=60s -c lock_timeout=10s -c idle_in_transaction_session_timeout=30s";
@@ -132,10 +132,11 @@ impl Address {
             .keepalives_idle(SILENCE / 2)
             .keepalives_interval(SILENCE / 10)
             .tcp_user_timeout(SILENCE)
-            .ssl_mode(match self.tls_for(endpoint).mode {
-                SslMode::Disable => Mode::Disable,
-                SslMode::Prefer => Mode::Prefer,
-                _ => Mode::Require,
+            .ssl_mode(match self.mode {
+                _ if endpoint.is_socket() => SslMode::Disable,
+                Mode::Disable => SslMode::Disable,
+                Mode::Prefer => SslMode::Prefer,
+                _ => SslMode::Require,
             });
         if let Some(user) = self.parsed.get_user() {
             config.user(user);
@@ -202,7 +203,7 @@ mod tests {
                 address.endpoints.iter().map(Endpoint::to_string).collect::<Vec<_>>(),
                 ["a:1", "b:5432"]
             );
-            assert_eq!(address.tls.mode, SslMode::Prefer);
+            assert_eq!(address.mode, Mode::Prefer);
         }
     }
 
@@ -215,6 +216,7 @@ mod tests {
             "postgres://u:secret@h/db?sslmode=maybe",
             "postgres://u:secret@h/db?colour=red",
             "postgres://u:secret@h/db?sslrootcert=/missing.pem",
+            "postgres://u:secret@h/db?channel_binding=require",
             "postgres://u:secret/db",
         ] {
             let error = Address::parse(url).err().expect(url);

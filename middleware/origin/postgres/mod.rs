@@ -23,6 +23,7 @@ mod tls;
 mod transaction;
 mod types;
 mod upkeep;
+mod walsender;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

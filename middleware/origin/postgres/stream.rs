@@ -4,13 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationConfig, ReplicationEvent};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio_postgres::types::PgLsn;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::address::Address;
 use super::connection::{Fault, Server};
 use super::horizon::Visible;
+use super::walsender::Walsender;
 use crate::origin::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use crate::schema::{Map, Set, quote};
+
+/// The transactions that may wait for the feed. Together they also stay within a batch's bytes.
+const QUEUE: usize = 4_096;
+const CONFIRM_PERIOD: Duration = Duration::from_secs(1);
 
 /// A table or a partition, as it was when a change was made.
 #[derive(Debug)]
@@ -74,80 +82,105 @@ impl Transaction {
     }
 }
 
+type Delivery = Result<(Transaction, OwnedSemaphorePermit), Fault>;
+
 pub struct Stream {
-    client: ReplicationClient,
-    relations: Map<u32, Arc<Relation>>,
-    open: Transaction,
+    transactions: mpsc::Receiver<Delivery>,
     /// The stream holds every commit after this position, and `before` all the others.
     pub start: u64,
     pub before: Visible,
+    _reader: AbortOnDropHandle<()>,
 }
 
 impl Stream {
     /// Makes a slot, which waits for the transactions that are writing now. It goes with the connection,
     /// however that ends, so a stopped station holds no WAL.
     pub async fn open(address: &Address, server: &Server) -> Result<Stream, Fault> {
-        let slot = format!("{}_{:08x}", address.state, fastrand::u32(..));
-        let mut config = ReplicationConfig::default();
-        (config.host, config.port) = (server.endpoint.host.clone(), server.endpoint.port);
-        (config.user, config.database) = (server.user.clone(), server.database.clone());
-        config.password = address.password.clone().unwrap_or_default();
-        config.tls = address.tls_for(&server.endpoint);
-        (config.slot, config.publication) = (slot.clone(), address.state.as_str().into());
-        config.options = Some(format!("{} -c statement_timeout=0 -c lock_timeout=0", address.options));
-        config.application_name = Some("hotcell".into());
-        config.status_interval = Duration::from_secs(1);
-        config.buffer_events = 1024;
+        Stream::start(address, server).await.map_err(|fault| explain(&fault, server))
+    }
 
-        let explain = |error| explain(error, server);
-        let client = ReplicationClient::connect_gated(config).await.map_err(explain)?;
-        let before = Visible::default();
-        let mut stream =
-            Stream { client, relations: Map::default(), open: Transaction::default(), start: 0, before };
-        let client = &mut stream.client;
-        client.simple_query("BEGIN READ ONLY ISOLATION LEVEL REPEATABLE READ").await.map_err(explain)?;
+    async fn start(address: &Address, server: &Server) -> Result<Stream, Fault> {
+        let connected = timeout(address.connect_timeout(), Walsender::connect(address, server)).await;
+        let mut walsender = connected.map_err(|_| Fault::Lost("no answer in time".into()))??;
+        let state = &address.state;
+        let slot = format!("{state}_{:08x}", fastrand::u32(..));
+        walsender.command("BEGIN READ ONLY ISOLATION LEVEL REPEATABLE READ").await?;
         let create = format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput USE_SNAPSHOT");
-        let created = client.simple_query(&create).await.map_err(explain)?;
-        let snapshot = client.simple_query("SELECT pg_current_snapshot()").await.map_err(explain)?;
-        client.simple_query("COMMIT").await.map_err(explain)?;
-        client.start().await.map_err(explain)?;
-        client.wait_started().await.map_err(explain)?;
+        let start = walsender.command(&create).await?.get(1).and_then(|text| text.parse::<PgLsn>().ok());
+        let snapshot = walsender.command("SELECT pg_current_snapshot(); COMMIT").await?;
+        let (start, before) =
+            start.zip(snapshot.first().and_then(|text| text.parse().ok())).ok_or_else(Fault::garbled)?;
+        let options = format!("proto_version '1', publication_names '{state}'");
+        walsender.command(&format!("START_REPLICATION SLOT {slot} LOGICAL {start} ({options})")).await?;
 
-        let text = |rows: &[Vec<Option<Bytes>>], index: usize| {
-            String::from_utf8(rows.first()?.get(index)?.as_ref()?.to_vec()).ok()
-        };
-        let start = text(&created, 1).and_then(|text| Lsn::parse(&text).ok());
-        stream.start = start.ok_or_else(Fault::garbled)?.as_u64();
-        stream.before = text(&snapshot, 0).and_then(|text| text.parse().ok()).ok_or_else(Fault::garbled)?;
-        Ok(stream)
+        let (deliveries, transactions) = mpsc::channel(QUEUE);
+        let reader = tokio::spawn(async move {
+            if let Err(fault) = read(walsender, &deliveries).await {
+                let _ = deliveries.send(Err(fault)).await;
+            }
+        });
+        Ok(Stream { transactions, start: start.into(), before, _reader: AbortOnDropHandle::new(reader) })
     }
 
     /// The next transaction. Nothing is lost if the call is dropped half-way.
     pub async fn next(&mut self) -> Result<Transaction, Fault> {
-        loop {
-            let event = self.client.recv().await.map_err(|error| Fault::Lost(error.to_string()))?;
-            let end = match event.ok_or_else(|| Fault::Lost("the server ended the change stream".into()))? {
-                ReplicationEvent::Begin { xid, .. } => {
-                    self.open.xid = Some(xid);
-                    continue;
+        Ok(self.transactions.recv().await.ok_or_else(Fault::garbled)??.0)
+    }
+}
+
+/// Confirms whatever has arrived, since the slot is never read a second time. It goes on confirming while
+/// the feed is behind, or the server would take it for dead.
+async fn read(mut walsender: Walsender, deliveries: &mpsc::Sender<Delivery>) -> Result<(), Fault> {
+    let (mut decoder, room) = (Decoder::default(), Arc::new(Semaphore::new(MAX_BATCH_BYTES)));
+    let (mut ticks, mut arrived) = (interval(CONFIRM_PERIOD), 0);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut whole: Option<Transaction> = None;
+    loop {
+        let bytes = whole.as_ref().map_or(0, |transaction| transaction.bytes.min(MAX_BATCH_BYTES));
+        let place =
+            async { (room.clone().acquire_many_owned(bytes as u32).await, deliveries.reserve().await) };
+        tokio::select! {
+            _ = ticks.tick() => walsender.confirm(arrived).await?,
+            message = walsender.streamed(), if whole.is_none() => {
+                let asks_for_reply = decoder.take(message?, &mut whole).ok_or_else(Fault::garbled)?;
+                arrived = whole.as_ref().map_or(arrived, |transaction| transaction.end.max(arrived));
+                if asks_for_reply {
+                    walsender.confirm(arrived).await?;
                 }
-                ReplicationEvent::XLogData { data, .. } => {
-                    self.decode(data).ok_or_else(Fault::garbled)?;
-                    continue;
-                }
-                ReplicationEvent::Commit { end_lsn, .. } => end_lsn,
-                ReplicationEvent::KeepAlive { wal_end, .. } if self.open.xid.is_none() => wal_end,
-                _ => continue,
-            };
-            // The slot is never read a second time, so the server need keep nothing that has arrived.
-            self.client.update_applied_lsn(end);
-            return Ok(Transaction { end: end.as_u64(), ..std::mem::take(&mut self.open) });
+            }
+            place = place, if whole.is_some() => {
+                let ((Ok(room), Ok(place)), Some(transaction)) = (place, whole.take()) else { return Ok(()) };
+                place.send(Ok((transaction, room)));
+            }
         }
+    }
+}
+
+#[derive(Default)]
+struct Decoder {
+    relations: Map<u32, Arc<Relation>>,
+    open: Transaction,
+}
+
+impl Decoder {
+    /// Fills `whole` if the message ends a transaction, and says whether the server asks for a reply.
+    fn take(&mut self, mut message: Bytes, whole: &mut Option<Transaction>) -> Option<bool> {
+        let (tag, position) = (message.try_get_u8().ok()?, message.try_get_u64().ok()?);
+        if tag == b'k' {
+            *whole = self.open.xid.is_none().then(|| Transaction { end: position, ..Transaction::default() });
+            return Some(*message.last()? == 1);
+        }
+        let _wal_end_and_clock = message.try_get_u128().ok()?;
+        self.decode(message)?;
+        *whole = (self.open.end > 0).then(|| std::mem::take(&mut self.open));
+        Some(false)
     }
 
     fn decode(&mut self, mut message: Bytes) -> Option<()> {
         let (bytes, message) = (message.len(), &mut message);
         match message.try_get_u8().ok()? {
+            b'B' => self.open.xid = Some(message.get(16..)?.try_get_u32().ok()?),
+            b'C' => self.open.end = message.get(9..)?.try_get_u64().ok()?,
             b'R' => {
                 let relation = relation(message)?;
                 self.relations.insert(relation.oid, Arc::new(relation));
@@ -170,12 +203,6 @@ impl Stream {
             _ => {}
         }
         Some(())
-    }
-}
-
-impl Drop for Stream {
-    fn drop(&mut self) {
-        self.client.abort();
     }
 }
 
@@ -210,8 +237,8 @@ fn tuple(message: &mut Bytes) -> Option<Vec<Cell>> {
     (0..count).map(cell).collect()
 }
 
-fn explain(error: PgWireError, server: &Server) -> Fault {
-    let cause = error.to_string();
+fn explain(fault: &Fault, server: &Server) -> Fault {
+    let cause = fault.to_string();
     let raise = |setting| format!("run ALTER SYSTEM SET {setting} = 32; (or more) and restart PostgreSQL");
     let remedy = match () {
         () if cause.contains("42501") => format!("run ALTER ROLE {} REPLICATION;", quote(&server.user)),

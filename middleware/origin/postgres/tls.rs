@@ -1,9 +1,8 @@
 //! TLS with libpq's modes. Queries and the change stream use the same settings.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pgwire_replication::{SslMode, TlsConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
@@ -13,33 +12,54 @@ use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-pub fn mode(name: &str) -> Result<SslMode, String> {
+/// libpq's `sslmode`, from the weakest to the strictest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    Disable,
+    #[default]
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
+}
+
+#[derive(Default)]
+pub struct Settings {
+    pub mode: Mode,
+    pub root: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+}
+
+pub fn mode(name: &str) -> Result<Mode, String> {
     match name {
-        "disable" => Ok(SslMode::Disable),
-        "allow" | "prefer" => Ok(SslMode::Prefer),
-        "require" => Ok(SslMode::Require),
-        // The replication client checks the server's name whenever it checks its certificate.
-        "verify-ca" | "verify-full" => Ok(SslMode::VerifyFull),
+        "disable" => Ok(Mode::Disable),
+        "allow" | "prefer" => Ok(Mode::Prefer),
+        "require" => Ok(Mode::Require),
+        "verify-ca" => Ok(Mode::VerifyCa),
+        "verify-full" => Ok(Mode::VerifyFull),
         _ => Err(format!(
             "there is no sslmode {name:?}; use disable, prefer, require, verify-ca or verify-full"
         )),
     }
 }
 
-/// As in libpq, naming a root certificate asks for it to be checked.
-pub fn settle(tls: &mut TlsConfig) {
-    if tls.ca_pem_path.as_deref() == Some(Path::new("system")) {
-        (tls.mode, tls.ca_pem_path) = (SslMode::VerifyFull, None);
-    } else if tls.ca_pem_path.is_some() && tls.mode == SslMode::Require {
-        tls.mode = SslMode::VerifyFull;
+/// As in libpq, naming a root certificate asks for it to be checked. Anyone can get a certificate from a
+/// public authority, so with those roots the name is always checked too.
+pub fn settle(tls: &mut Settings) {
+    if tls.root.as_deref() == Some(Path::new("system")) || (tls.root.is_none() && tls.mode == Mode::VerifyCa)
+    {
+        (tls.mode, tls.root) = (Mode::VerifyFull, None);
+    } else if tls.root.is_some() && tls.mode == Mode::Require {
+        tls.mode = Mode::VerifyCa;
     }
 }
 
-pub fn connector(tls: &TlsConfig) -> Result<MakeRustlsConnect, String> {
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but the change stream uses it too")]
+pub fn connector(tls: &Settings) -> Result<MakeRustlsConnect, String> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is quick to build")]
     let provider = rustls::crypto::ring::default_provider();
     let mut roots = RootCertStore::empty();
-    match &tls.ca_pem_path {
+    match &tls.root {
         Some(path) => _ = roots.add_parsable_certificates(certificates("sslrootcert", path)?),
         None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
     }
@@ -49,7 +69,7 @@ pub fn connector(tls: &TlsConfig) -> Result<MakeRustlsConnect, String> {
         .map_err(|error| error.to_string())?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    let config = match (&tls.client_cert_pem_path, &tls.client_key_pem_path) {
+    let config = match (&tls.certificate, &tls.key) {
         (None, None) => builder.with_no_client_auth(),
         (Some(certificate), Some(key)) => {
             let key = PrivateKeyDer::from_pem_file(key).map_err(|error| {
@@ -76,7 +96,7 @@ fn certificates(setting: &str, path: &Path) -> Result<Vec<CertificateDer<'static
 /// Checks the server's certificate, if the mode asks for that.
 #[derive(Debug)]
 struct Verifier {
-    mode: SslMode,
+    mode: Mode,
     roots: RootCertStore,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -90,7 +110,7 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        if self.mode.verifies_certificate() {
+        if self.mode >= Mode::VerifyCa {
             let parsed = ParsedCertificate::try_from(certificate)?;
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
@@ -99,7 +119,9 @@ impl ServerCertVerifier for Verifier {
                 now,
                 self.algorithms.all,
             )?;
-            verify_server_name(&parsed, name)?;
+            if self.mode == Mode::VerifyFull {
+                verify_server_name(&parsed, name)?;
+            }
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -133,6 +155,6 @@ impl Verifier {
         &self,
         verify: impl FnOnce() -> Result<HandshakeSignatureValid, rustls::Error>,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        if self.mode.verifies_certificate() { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
+        if self.mode >= Mode::VerifyCa { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
     }
 }

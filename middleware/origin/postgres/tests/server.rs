@@ -100,7 +100,7 @@ async fn tls_is_preferred_and_verified_as_the_url_asks() {
     let accepted = [
         (format!("{}?", database.url), "true"),
         (format!("{}?sslmode=disable", database.url), "false"),
-        (format!("{by_name}?sslmode=require&{}", root(&cluster)), "true"),
+        (format!("{}?sslmode=verify-ca&{}", database.url, root(&cluster)), "true"),
         (format!("{by_name}?sslmode=verify-full&{}", root(&cluster)), "true"),
         (format!("{socket}?"), "false"),
     ];
