@@ -51,6 +51,12 @@ impl Http {
         Reply::to(request.body(body.to_string())).await
     }
 
+    /// One of the station's counters or gauges, by its name without the prefix.
+    pub async fn metric(&self, name: &str) -> u64 {
+        let status = self.get("/v1/status").await.json(200);
+        status["counters"][name].as_u64().or(status["gauges"][name].as_u64()).unwrap()
+    }
+
     /// Opens an event stream, such as `/v1/events`.
     pub async fn events(&self, path: &str) -> Events {
         let response = within("the stream opens", self.request(Method::GET, path).send()).await.unwrap();

@@ -3,6 +3,7 @@
 mod command;
 mod device;
 mod http;
+mod link;
 mod origin;
 mod postgres;
 mod proxy;
@@ -16,6 +17,8 @@ pub use command::{Hotcell, Output, Running, example, hotcell};
 pub use device::Device;
 pub use http::{Event, Events, Http, Reply};
 pub use origin::{Kind, Origin, quote, rows_of};
+pub use link::{Link, SECRET, token, unix_seconds};
+pub use origin::{Kind, Origin};
 pub use proxy::{Fault, Proxy};
 pub use server::{Launch, Server};
 

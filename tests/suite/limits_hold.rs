@@ -1,0 +1,170 @@
+//! Each limit, just under and far over, on a station whose memory is capped.
+
+use futures_util::future::join_all;
+use reqwest::Method;
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use serde_json::{Value as Json, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::support::*;
+
+const SCHEMA: &str = "CREATE TABLE item (id INTEGER PRIMARY KEY, text TEXT); INSERT INTO item VALUES (1, 'one')";
+const ROW: &str = "/v1/tables/item/rows/1";
+const BODY_BYTES: usize = 16 << 20;
+
+async fn start(limits: &str) -> (Origin, Server) {
+    let origin = Origin::new(Kind::Sqlite, SCHEMA).await;
+    let config = format!("[auth]\nsecret = \"{SECRET}\"\n[tables.item]\nread = true\nwrite = true\n[limits]\n{limits}");
+    // The allocator would otherwise reserve a gigabyte at a time, which the cap counts as used.
+    let server = Launch::on(&origin).config(config).env("MIMALLOC_ARENA_RESERVE", "32MiB").start().await;
+    let cap = Rlimit { current: Some(768 << 20), maximum: Some(768 << 20) };
+    prlimit(Pid::from_raw(server.process_id() as i32), Resource::Data, cap).unwrap();
+    (origin, server)
+}
+
+fn user(server: &Server, name: &str) -> Http {
+    server.http().token(&token(json!({"sub": name})))
+}
+
+#[track_caller]
+fn assert_names(reply: &Reply, status: u16, limit: &str) {
+    assert!(reply.json(status)["detail"].as_str().unwrap().contains(limit), "{}", reply.text());
+}
+
+/// Sends the start of a request, and no more.
+async fn begin(server: &Server, name: &str, head: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(server.url().trim_start_matches("http://")).await.unwrap();
+    let authorization = format!(" HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer {}\r\n", token(json!({"sub": name})));
+    stream.write_all(head.replacen('\n', &authorization, 1).as_bytes()).await.unwrap();
+    stream
+}
+
+async fn rest_of(mut stream: TcpStream) -> String {
+    let mut reply = Vec::new();
+    let _ = within("the station hangs up", stream.read_to_end(&mut reply)).await;
+    String::from_utf8_lossy(&reply).into_owned()
+}
+
+#[tokio::test]
+async fn a_body_is_bounded_before_and_after_decompression() {
+    let (_origin, server) = start("").await;
+    let http = user(&server, "a");
+    let padded = |bytes: usize| format!("{{\"rows\":[]}}{}", " ".repeat(bytes - 11)).into_bytes();
+    let plain = async |body: Vec<u8>| Reply::to(http.request(Method::POST, "/v1/read").body(body)).await;
+    let packed = async |body: Vec<u8>| Reply::to(http.header("content-encoding", "zstd").request(Method::POST, "/v1/read").body(body)).await;
+    assert_eq!(plain(padded(BODY_BYTES)).await.status, 200);
+    assert_names(&plain(padded(BODY_BYTES + 1)).await, 413, "limits.body");
+    assert_eq!(packed(zstd::bulk::compress(&padded(BODY_BYTES), 1).unwrap()).await.status, 200);
+    let four_gigabytes = zstd::bulk::compress(&vec![b' '; 1 << 20], 1).unwrap().repeat(4_000);
+    assert_names(&packed(four_gigabytes).await, 413, "after decompression");
+    let endless = begin(&server, "a", "POST /v1/read\ncontent-length: 99999999999\r\n\r\n").await;
+    assert!(rest_of(endless).await.starts_with("HTTP/1.1 413"));
+}
+
+#[tokio::test]
+async fn rows_and_nesting_are_bounded() {
+    let (origin, server) = start("").await;
+    let http = user(&server, "a");
+    let rows = |count: i64| (0..count).map(|key| json!({"table": "item", "key": [key]})).collect::<Json>();
+    assert_eq!(http.post("/v1/read", json!({"rows": rows(10_000)})).await.status, 200);
+    assert_names(&http.post("/v1/read", json!({"rows": rows(200_000)})).await, 413, "limits.rows");
+    assert_eq!(http.post("/v1/plan", json!({"transactions": [rows(100_000)], "budget": 10})).await.status, 200);
+    assert_names(&http.post("/v1/plan", json!({"transactions": [rows(300_000)], "budget": 10})).await, 413, "limits.plan_rows");
+
+    let inserts = |count: usize| json!({"writes": vec![json!({"op": "insert", "table": "item", "values": {}}); count]});
+    assert_eq!(http.post("/v1/commit", inserts(10_000)).await.status, 200);
+    assert_names(&http.post("/v1/commit", inserts(100_000)).await, 413, "limits.rows");
+    assert_eq!(origin.integer("SELECT count(*) FROM item").await, 10_001);
+
+    let nested = |depth: usize| json!({"table": "item", "where": format!("{}id = 1{}", "(".repeat(depth), ")".repeat(depth))});
+    assert_eq!(http.post("/v1/select", nested(63)).await.status, 200);
+    assert_names(&http.post("/v1/select", nested(100_000)).await, 400, "64");
+}
+
+#[tokio::test]
+async fn a_small_request_cannot_ask_for_a_huge_reply() {
+    let (origin, server) = start("").await;
+    origin.execute("INSERT INTO item VALUES (2, hex(zeroblob(500000)))").await;
+    let rows = |count: usize| json!({"latest": true, "rows": vec![json!({"table": "item", "key": [2]}); count]});
+    assert_eq!(user(&server, "a").post("/v1/read", rows(10)).await.status, 200);
+    assert_names(&user(&server, "a").post("/v1/read", rows(10_000)).await, 413, "in a reply");
+}
+
+#[tokio::test]
+async fn links_and_pins_are_bounded_for_each_user() {
+    let (_origin, server) = start("links_per_user = 3\npins_per_link = 3\naffiliations_per_link = 2").await;
+    let (a, b) = (user(&server, "a"), user(&server, "b"));
+    let mut links = join_all((0..3).map(|_| Link::open(&a))).await;
+    for _ in 0..50 {
+        assert_names(&a.get("/v1/events").await, 429, "limits.links_per_user");
+    }
+    links.pop();
+    eventually("a link with no connection makes way", async || a.request(Method::GET, "/v1/events").send().await.unwrap().status() == 200).await;
+
+    let link = Link::open(&b).await;
+    for id in [1, 2, 3, 3] {
+        link.pin(id, "item", Some(&format!("id = {id}"))).await;
+    }
+    let pin = |id: u64| json!({"id": id, "table": "item", "since": link.hello.data["position"]});
+    for pins in [vec![pin(4)], (0..10_000).map(pin).collect()] {
+        assert_names(&b.post("/v1/sync", json!({"link": link.name(), "pins": pins})).await, 413, "limits.pins_per_link");
+    }
+    let leases = [link.hold("item", 1).await, link.hold("item", 2).await, link.hold("item", 3).await];
+    assert_eq!(leases.map(|row| row["lease_ms"] == 0), [false, false, true]);
+}
+
+#[tokio::test]
+async fn a_flood_is_shed_and_stops_nobody_else() {
+    let (_origin, server) = start("requests_per_second = 5").await;
+    let flooder = user(&server, "flooder");
+    let replies = join_all((0..300).map(|_| flooder.get(ROW))).await;
+    assert!(replies.iter().filter(|reply| reply.status == 200).count() >= 5);
+    let refused = replies.iter().find(|reply| reply.status != 200).unwrap();
+    assert_names(refused, 429, "limits.requests_per_second");
+    assert_eq!(refused.header("retry-after"), "1");
+    assert_eq!(user(&server, "other").get(ROW).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_staller_uses_up_only_its_own_share() {
+    let (_origin, server) = start("concurrent_requests = 32").await;
+    let stall = |_| begin(&server, "staller", "POST /v1/read\ncontent-length: 1000\r\n\r\n{");
+    let _stalled = join_all((0..100).map(stall)).await;
+    let staller = user(&server, "staller");
+    eventually("its share is used up", async || staller.get("/v1/tables").await.status == 429).await;
+    assert_eq!(user(&server, "other").post("/v1/read", json!({"rows": []})).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_slow_sender_is_cut_off() {
+    let (_origin, server) = start("request_time = \"500ms\"").await;
+    let in_body = begin(&server, "a", "POST /v1/read\ncontent-length: 1000\r\n\r\n{").await;
+    let in_head = begin(&server, "a", "POST /v1/read\ncontent-le").await;
+    assert!(rest_of(in_body).await.contains("limits.request_time"));
+    assert_eq!(rest_of(in_head).await, "");
+}
+
+#[tokio::test]
+async fn connections_are_bounded() {
+    let (_origin, server) = start("connections = 5").await;
+    let http = user(&server, "a");
+    let links = join_all((0..5).map(|_| Link::open(&http))).await;
+    let silent = TcpStream::connect(server.url().trim_start_matches("http://")).await.unwrap();
+    assert!(rest_of(silent).await.contains("limits.connections"));
+    drop(links);
+    eventually("there is room again", async || http.request(Method::GET, ROW).send().await.is_ok_and(|reply| reply.status() == 200)).await;
+}
+
+#[tokio::test]
+async fn a_filter_is_stopped_when_it_runs_too_long() {
+    let (origin, server) = start("filter_time = \"100ms\"").await;
+    let rows = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 5000) INSERT INTO item SELECT i, hex(zeroblob(200)) FROM n";
+    origin.execute(rows).await;
+    let slow = (0..500).map(|index| format!("text LIKE '%0%0%x{index}'")).collect::<Vec<_>>().join(" OR ");
+    let http = user(&server, "a");
+    assert_eq!(http.post("/v1/select", json!({"table": "item", "where": slow})).await.json(422)["code"], "too_slow");
+    let commit = json!({"selections": [{"table": "item", "where": slow, "tag": "any"}], "writes": []});
+    assert_eq!(http.post("/v1/commit", commit).await.json(422)["code"], "too_slow");
+    assert_eq!(http.post("/v1/select", json!({"table": "item", "where": "id = 1"})).await.status, 200);
+}
