@@ -58,12 +58,12 @@ pub async fn run(arguments: Arguments) -> Result {
     if let Some(token) = upstream_token {
         builder = builder.upstream_token(token);
     }
+    builder.check_address(listener.local_addr()?)?;
     let mut stop = Box::pin(stop::requested()?);
     let station = tokio::select! {
         station = builder.open() => station?,
         () = &mut stop => return Ok(()),
     };
-    station.check_listener(&listener)?;
     // A station serves on whether or not anyone reads its output.
     let _ = output::line(format!("listening on {}://{}", station.scheme(), listener.local_addr()?));
     station.serve(listener, stop).await?;

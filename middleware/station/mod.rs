@@ -25,6 +25,7 @@ mod state;
 pub mod tls;
 mod upkeep;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -51,7 +52,7 @@ impl From<config::ConfigError> for StationError {
 pub struct Station {
     core: Arc<Core>,
     tls: Option<Tls>,
-    allow_anonymous: bool,
+    may_be_public: bool,
     _stop: DropGuard,
 }
 
@@ -66,34 +67,22 @@ impl Station {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
-    /// Refuses a listener that other machines can reach, unless there are tokens or anyone is allowed.
-    pub fn check_listener(&self, listener: &TcpListener) -> Result<(), StationError> {
-        let address = listener
-            .local_addr()
-            .map_err(|error| StationError(format!("the listener is not usable: {error}")))?;
-        let on_loopback = address.ip().to_canonical().is_loopback();
-        if !on_loopback && !self.allow_anonymous && !self.core.callers.needs_tokens() {
-            return Err(StationError(format!(
-                "anyone who can reach {address} could read and write the origin; add [auth] to the configuration, \
-                 listen on 127.0.0.1, or pass --allow-anonymous"
-            )));
-        }
-        self.core.on_loopback.store(on_loopback, Ordering::Relaxed);
-        Ok(())
-    }
-
     /// Serves until `shutdown` completes, lets requests under way finish, and closes the station.
     pub async fn serve(
         self,
         listener: TcpListener,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), StationError> {
-        let checked = self.check_listener(&listener);
-        if checked.is_ok() {
+        let address = listener
+            .local_addr()
+            .map_err(|error| StationError(format!("the listener is not usable: {error}")));
+        let checked = address.and_then(|address| check_address(address, self.may_be_public));
+        if let Ok(on_loopback) = checked {
+            self.core.on_loopback.store(on_loopback, Ordering::Relaxed);
             http::serve(&self.core, listener, self.tls.as_ref().map(Tls::acceptor), shutdown).await;
         }
         self.close().await;
-        checked
+        checked.map(drop)
     }
 
     /// The routes, to mount in an axum app, which must keep this `Station` for as long as it serves them.
@@ -110,4 +99,16 @@ impl Station {
         self.core.write_store().await;
         self.core.store.iter().for_each(cache::Store::unlock);
     }
+}
+
+/// Whether the address is on loopback. Any other is refused, unless the station may be public.
+fn check_address(address: SocketAddr, may_be_public: bool) -> Result<bool, StationError> {
+    let on_loopback = address.ip().to_canonical().is_loopback();
+    if on_loopback || may_be_public {
+        return Ok(on_loopback);
+    }
+    Err(StationError(format!(
+        "anyone who can reach {address} could read and write the origin; add [auth] to the configuration, \
+         listen on 127.0.0.1, or pass --allow-anonymous"
+    )))
 }

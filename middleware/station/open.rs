@@ -1,6 +1,7 @@
 //! Starts a station: its origin, its store, and the first batch.
 
 use std::ffi::OsStr;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +25,7 @@ use super::rules::{RuleSet, Rules};
 use super::source::{Source, blocking, open_postgres, open_sqlite};
 use super::state::{Narrowing, STATISTICS_SHARE, State};
 use super::tls::Tls;
-use super::{Station, StationError};
+use super::{Station, StationError, check_address};
 use crate::origin::upstream::{TokenSource, UpstreamOptions, UpstreamOrigin};
 use crate::origin::{Feed, Origin};
 use crate::schema::message::Claims;
@@ -93,6 +94,15 @@ impl StationBuilder {
         StationBuilder { upstream_token: Some(token.into()), ..self }
     }
 
+    /// Says whether [`Station::serve`] would refuse to listen at this address, before the origin is touched.
+    pub fn check_address(&self, address: SocketAddr) -> Result<(), StationError> {
+        check_address(address, self.may_be_public()).map(drop)
+    }
+
+    fn may_be_public(&self) -> bool {
+        self.allow_anonymous || self.config.auth.is_some()
+    }
+
     /// Attaches to the origin, and returns once the station can answer.
     pub async fn open(self) -> Result<Station, StationError> {
         let config = Arc::new(self.config.clone());
@@ -131,7 +141,7 @@ impl StationBuilder {
         let station = Station {
             core: core.clone(),
             tls,
-            allow_anonymous: self.allow_anonymous,
+            may_be_public: self.may_be_public(),
             _stop: core.stopped.clone().drop_guard(),
         };
         match core.start().await {

@@ -11,7 +11,12 @@ const SHOP: &str = "
     INSERT INTO item (name, stock) VALUES ('pen', 5), ('ink', 0), ('pad', 7);
     INSERT INTO note VALUES ('a/b c', 1, 1);";
 
-on_every_origin!(a_row_is_read_by_its_url, reads_keep_order_and_skip_held_values, commits_are_decided_once, selections_page);
+on_every_origin!(
+    a_row_is_read_by_its_url,
+    reads_keep_order_and_skip_held_values,
+    commits_are_decided_once,
+    selections_page
+);
 
 async fn a_row_is_read_by_its_url(kind: Kind) {
     let origin = Origin::new(kind, SHOP).await;
@@ -23,13 +28,22 @@ async fn a_row_is_read_by_its_url(kind: Kind) {
     for http in [http, server.http()] {
         let reply = http.get("/v1/tables/item/rows/1").await;
         let row = reply.json(200);
-        assert_eq!((&row["values"], &row["freshness"]), (&json!({"id": 1, "name": "pen", "stock": 5}), &json!("fresh")));
+        assert_eq!(
+            (&row["values"], &row["freshness"]),
+            (&json!({"id": 1, "name": "pen", "stock": 5}), &json!("fresh"))
+        );
         assert_eq!((&row["updated_at"], reply.header("cache-control")), (&Json::Null, "private, no-cache"));
-        assert_eq!(http.header("if-none-match", reply.header("etag")).get("/v1/tables/item/rows/1").await.status, 304);
+        assert_eq!(
+            http.header("if-none-match", reply.header("etag")).get("/v1/tables/item/rows/1").await.status,
+            304
+        );
         assert_eq!(http.get("/v1/tables/note/rows/a%2Fb%20c/1").await.json(200)["key"], json!(["a/b c", 1]));
         let absent = http.get("/v1/tables/item/rows/99").await;
         assert_eq!(absent.header("content-type"), "application/problem+json");
-        assert_eq!((&absent.json(404)["code"], &absent.json(404)["values"]), (&json!("not_found"), &Json::Null));
+        assert_eq!(
+            (&absent.json(404)["code"], &absent.json(404)["values"]),
+            (&json!("not_found"), &Json::Null)
+        );
         assert_eq!(http.get("/v1/tables/nothing/rows/1").await.json(404)["code"], "unknown_table");
         assert_eq!(http.get("/v1/tables/note/rows/a").await.json(400)["code"], "bad_key");
     }
@@ -66,11 +80,15 @@ async fn commits_are_decided_once(kind: Kind) {
     };
     for _ in 0..2 {
         let rows = http.post("/v1/commit", commit(1)).await.json(200)["rows"].clone();
-        assert_eq!([&rows[0]["key"][0], &rows[1]["values"]["item"], &rows[2]["values"]["stock"]], [&json!(4); 3]);
+        assert_eq!(
+            [&rows[0]["key"][0], &rows[1]["values"]["item"], &rows[2]["values"]["stock"]],
+            [&json!(4); 3]
+        );
     }
     let conflict = http.post("/v1/commit", commit(2)).await.json(409);
     assert_eq!((&conflict["code"], &conflict["rows"][0]["values"]["stock"]), (&json!("conflict"), &json!(4)));
-    let update = |key: i64| json!({"writes": [{"op": "update", "table": "item", "key": [key], "add": {"stock": -1}}]});
+    let update =
+        |key: i64| json!({"writes": [{"op": "update", "table": "item", "key": [key], "add": {"stock": -1}}]});
     assert_eq!(http.post("/v1/commit", update(2)).await.json(422)["code"], "constraint");
     assert_eq!(http.post("/v1/commit", update(99)).await.json(409)["code"], "conflict");
     assert_eq!(origin.integer("SELECT sum(stock) FROM item").await, 12);
@@ -80,8 +98,11 @@ async fn selections_page(kind: Kind) {
     let origin = Origin::new(kind, SHOP).await;
     let server = Server::start(&origin).await;
     let http = server.http();
-    let mut select = json!({"table": "item", "where": "stock >= ?", "params": [0], "order": "stock DESC", "limit": 2});
-    let keys = |page: &Json| page["rows"].as_array().unwrap().iter().map(|row| row["key"][0].clone()).collect::<Json>();
+    let mut select =
+        json!({"table": "item", "where": "stock >= ?", "params": [0], "order": "stock DESC", "limit": 2});
+    let keys = |page: &Json| {
+        page["rows"].as_array().unwrap().iter().map(|row| row["key"][0].clone()).collect::<Json>()
+    };
     let first = http.post("/v1/select", select.clone()).await.json(200);
     assert_eq!(keys(&first), json!([3, 1]));
     select["cursor"] = first["cursor"].clone();
@@ -103,7 +124,8 @@ async fn a_plan_and_the_cells_hot_set_complete_the_most_transactions() {
     let http = server.http();
     let rows = |keys: &[i64]| keys.iter().map(|key| json!({"table": "item", "key": [key]})).collect::<Json>();
     let keys = |rows: &Json| {
-        let mut keys: Vec<i64> = rows.as_array().unwrap().iter().map(|row| row["key"][0].as_i64().unwrap()).collect();
+        let mut keys: Vec<i64> =
+            rows.as_array().unwrap().iter().map(|row| row["key"][0].as_i64().unwrap()).collect();
         keys.sort();
         keys
     };
@@ -114,12 +136,22 @@ async fn a_plan_and_the_cells_hot_set_complete_the_most_transactions() {
     assert_eq!((keys(&plan["queue"]), &plan["queue"][0]["key"]), (vec![2, 4, 6, 7, 9, 10], &json!([10])));
 
     let held = json!([{"table": "item", "key": [1]}, {"table": "item", "key": [3], "tag": "out of date"}]);
-    let plan = http.post("/v1/plan", json!({"transactions": [rows(&[1, 2, 3])], "budget": 3, "held": held})).await.json(200);
+    let plan = http
+        .post("/v1/plan", json!({"transactions": [rows(&[1, 2, 3])], "budget": 3, "held": held}))
+        .await
+        .json(200);
     assert_eq!(keys(&plan["hot"]), [2, 3]);
 
     assert_eq!(http.post("/v1/hot", json!({"transactions": [rows(&[1, 2])]})).await.status, 204);
-    http.post("/v1/commit", json!({"writes": [{"op": "update", "table": "item", "key": [3], "add": {"stock": 1}}]})).await;
-    eventually_eq("the hot set is learned", vec![1, 2, 3], async || keys(&http.get("/v1/hot").await.json(200)["hot"])).await;
+    http.post(
+        "/v1/commit",
+        json!({"writes": [{"op": "update", "table": "item", "key": [3], "add": {"stock": 1}}]}),
+    )
+    .await;
+    eventually_eq("the hot set is learned", vec![1, 2, 3], async || {
+        keys(&http.get("/v1/hot").await.json(200)["hot"])
+    })
+    .await;
     assert_eq!(http.get("/v1/quintuples/item/2").await.json(200)["value"]["name"], "ink");
 }
 
@@ -129,10 +161,15 @@ async fn whatever_is_malformed_gets_a_problem_and_changes_nothing() {
     let server = Server::start(&origin).await;
     let http = server.http();
     let deep = format!("{{\"rows\":[],\"other\":{}", "[".repeat(100_000));
-    let bodies = ["", "{", "null", "[]", "{\"rows\":1,\"writes\":1,\"table\":1,\"since\":1,\"held\":1}", &deep];
-    for route in ["read", "select", "commit", "commits", "sync", "load", "count", "compare", "plan", "hot", "release", "history"] {
+    let bodies =
+        ["", "{", "null", "[]", "{\"rows\":1,\"writes\":1,\"table\":1,\"since\":1,\"held\":1}", &deep];
+    for route in [
+        "read", "select", "commit", "commits", "sync", "load", "count", "compare", "plan", "hot", "release",
+        "history",
+    ] {
         for body in bodies {
-            let reply = Reply::to(http.request(Method::POST, &format!("/v1/{route}")).body(body.to_owned())).await;
+            let reply =
+                Reply::to(http.request(Method::POST, &format!("/v1/{route}")).body(body.to_owned())).await;
             assert_eq!(reply.json(400)["code"], "bad_request", "{route}");
             assert_eq!(reply.header("content-type"), "application/problem+json");
         }

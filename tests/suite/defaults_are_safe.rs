@@ -16,8 +16,17 @@ async fn a_web_page_cannot_reach_a_station_without_tokens() {
     let config = "[http]\ncors_origins = [\"https://app.example\"]\nhosts = [\"proxy.example\"]";
     let server = Launch::on(&origin).config(config).start().await;
     for path in [ROW, "/v1/events", "/v1/tables", "/healthz"] {
-        for (name, value) in [("host", "rebound.example"), ("host", "localhost.example:80"), ("origin", "https://other.example"), ("origin", "null")] {
-            assert_eq!(server.http().header(name, value).get(path).await.json(403)["code"], "forbidden", "{path} {value}");
+        for (name, value) in [
+            ("host", "rebound.example"),
+            ("host", "localhost.example:80"),
+            ("origin", "https://other.example"),
+            ("origin", "null"),
+        ] {
+            assert_eq!(
+                server.http().header(name, value).get(path).await.json(403)["code"],
+                "forbidden",
+                "{path} {value}"
+            );
         }
     }
     for host in ["localhost:9", "127.0.0.1", "[::1]:7400", "proxy.example"] {
@@ -25,7 +34,9 @@ async fn a_web_page_cannot_reach_a_station_without_tokens() {
     }
     assert_eq!(server.http().header("origin", &server.url()).get(ROW).await.status, 200);
     let app = server.http().header("origin", "https://app.example");
-    let preflight = Reply::to(app.header("access-control-request-method", "POST").request(Method::OPTIONS, "/v1/commit")).await;
+    let preflight =
+        Reply::to(app.header("access-control-request-method", "POST").request(Method::OPTIONS, "/v1/commit"))
+            .await;
     for reply in [preflight, app.get(ROW).await] {
         assert_eq!((reply.status, reply.header("access-control-allow-origin")), (200, "https://app.example"));
     }
@@ -35,7 +46,8 @@ async fn a_web_page_cannot_reach_a_station_without_tokens() {
 async fn listening_beyond_loopback_without_tokens_is_refused_before_the_origin_is_touched() {
     let origin = Origin::new(Kind::Sqlite, SHOP).await;
     let before = std::fs::read(origin.path()).unwrap();
-    let refusal = hotcell::Station::builder(origin.path()).check_address("0.0.0.0:7400".parse().unwrap()).unwrap_err();
+    let refusal =
+        hotcell::Station::builder(origin.path()).check_address("0.0.0.0:7400".parse().unwrap()).unwrap_err();
     assert!(refusal.to_string().contains("--allow-anonymous"));
     assert_eq!(std::fs::read(origin.path()).unwrap(), before);
 }
@@ -47,7 +59,12 @@ async fn tables_and_read_only_narrow_what_is_served() {
     let http = server.http();
     assert_eq!(http.get("/v1/tables").await.json(200)["tables"].as_array().unwrap().len(), 1);
     assert_eq!(http.get("/v1/tables/other/rows/1").await.json(404)["code"], "unknown_table");
-    assert_eq!(http.post("/v1/commit", json!({"writes": [{"op": "delete", "table": "item", "key": [1]}]})).await.status, 403);
+    assert_eq!(
+        http.post("/v1/commit", json!({"writes": [{"op": "delete", "table": "item", "key": [1]}]}))
+            .await
+            .status,
+        403
+    );
     assert_eq!(http.get(ROW).await.status, 200);
 }
 
@@ -55,11 +72,13 @@ async fn tables_and_read_only_narrow_what_is_served() {
 async fn tls_serves_an_edge_that_trusts_its_private_ca_and_no_other() {
     let keys = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/keys");
     let origin = Origin::new(Kind::Sqlite, SHOP).await;
-    let tls = format!("[tls]\ncert_file = {:?}\nkey_file = {:?}", keys.join("first.pem"), keys.join("first.key"));
+    let tls =
+        format!("[tls]\ncert_file = {:?}\nkey_file = {:?}", keys.join("first.pem"), keys.join("first.key"));
     let root = Launch::on(&origin).config(tls).start().await;
     let url = root.url().replace("127.0.0.1", "localhost");
     assert!(url.starts_with("https://"));
     assert!(Launch::source(&url).try_start().await.err().unwrap().contains("certificate"));
-    let edge = Launch::source(&url).config(format!("[upstream]\nca_file = {:?}", keys.join("ca.pem"))).start().await;
+    let edge =
+        Launch::source(&url).config(format!("[upstream]\nca_file = {:?}", keys.join("ca.pem"))).start().await;
     assert_eq!(edge.http().get(ROW).await.json(200)["freshness"], "fresh");
 }

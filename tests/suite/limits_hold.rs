@@ -9,13 +9,16 @@ use tokio::net::TcpStream;
 
 use crate::support::*;
 
-const SCHEMA: &str = "CREATE TABLE item (id INTEGER PRIMARY KEY, text TEXT); INSERT INTO item VALUES (1, 'one')";
+const SCHEMA: &str =
+    "CREATE TABLE item (id INTEGER PRIMARY KEY, text TEXT); INSERT INTO item VALUES (1, 'one')";
 const ROW: &str = "/v1/tables/item/rows/1";
 const BODY_BYTES: usize = 16 << 20;
 
 async fn start(limits: &str) -> (Origin, Server) {
     let origin = Origin::new(Kind::Sqlite, SCHEMA).await;
-    let config = format!("[auth]\nsecret = \"{SECRET}\"\n[tables.item]\nread = true\nwrite = true\n[limits]\n{limits}");
+    let config = format!(
+        "[auth]\nsecret = \"{SECRET}\"\n[tables.item]\nread = true\nwrite = true\n[limits]\n{limits}"
+    );
     // The allocator would otherwise reserve a gigabyte at a time, which the cap counts as used.
     let server = Launch::on(&origin).config(config).env("MIMALLOC_ARENA_RESERVE", "32MiB").start().await;
     let cap = Rlimit { current: Some(768 << 20), maximum: Some(768 << 20) };
@@ -35,7 +38,8 @@ fn assert_names(reply: &Reply, status: u16, limit: &str) {
 /// Sends the start of a request, and no more.
 async fn begin(server: &Server, name: &str, head: &str) -> TcpStream {
     let mut stream = TcpStream::connect(server.url().trim_start_matches("http://")).await.unwrap();
-    let authorization = format!(" HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer {}\r\n", token(json!({"sub": name})));
+    let authorization =
+        format!(" HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer {}\r\n", token(json!({"sub": name})));
     stream.write_all(head.replacen('\n', &authorization, 1).as_bytes()).await.unwrap();
     stream
 }
@@ -52,7 +56,9 @@ async fn a_body_is_bounded_before_and_after_decompression() {
     let http = user(&server, "a");
     let padded = |bytes: usize| format!("{{\"rows\":[]}}{}", " ".repeat(bytes - 11)).into_bytes();
     let plain = async |body: Vec<u8>| Reply::to(http.request(Method::POST, "/v1/read").body(body)).await;
-    let packed = async |body: Vec<u8>| Reply::to(http.header("content-encoding", "zstd").request(Method::POST, "/v1/read").body(body)).await;
+    let packed = async |body: Vec<u8>| {
+        Reply::to(http.header("content-encoding", "zstd").request(Method::POST, "/v1/read").body(body)).await
+    };
     assert_eq!(plain(padded(BODY_BYTES)).await.status, 200);
     assert_names(&plain(padded(BODY_BYTES + 1)).await, 413, "limits.body");
     assert_eq!(packed(zstd::bulk::compress(&padded(BODY_BYTES), 1).unwrap()).await.status, 200);
@@ -69,10 +75,18 @@ async fn rows_and_nesting_are_bounded() {
     let rows = |count: i64| (0..count).map(|key| json!({"table": "item", "key": [key]})).collect::<Json>();
     assert_eq!(http.post("/v1/read", json!({"rows": rows(10_000)})).await.status, 200);
     assert_names(&http.post("/v1/read", json!({"rows": rows(200_000)})).await, 413, "limits.rows");
-    assert_eq!(http.post("/v1/plan", json!({"transactions": [rows(100_000)], "budget": 10})).await.status, 200);
-    assert_names(&http.post("/v1/plan", json!({"transactions": [rows(300_000)], "budget": 10})).await, 413, "limits.plan_rows");
+    assert_eq!(
+        http.post("/v1/plan", json!({"transactions": [rows(100_000)], "budget": 10})).await.status,
+        200
+    );
+    assert_names(
+        &http.post("/v1/plan", json!({"transactions": [rows(300_000)], "budget": 10})).await,
+        413,
+        "limits.plan_rows",
+    );
 
-    let inserts = |count: usize| json!({"writes": vec![json!({"op": "insert", "table": "item", "values": {}}); count]});
+    let inserts =
+        |count: usize| json!({"writes": vec![json!({"op": "insert", "table": "item", "values": {}}); count]});
     assert_eq!(http.post("/v1/commit", inserts(10_000)).await.status, 200);
     assert_names(&http.post("/v1/commit", inserts(100_000)).await, 413, "limits.rows");
     assert_eq!(origin.integer("SELECT count(*) FROM item").await, 10_001);
@@ -86,7 +100,8 @@ async fn rows_and_nesting_are_bounded() {
 async fn a_small_request_cannot_ask_for_a_huge_reply() {
     let (origin, server) = start("").await;
     origin.execute("INSERT INTO item VALUES (2, hex(zeroblob(500000)))").await;
-    let rows = |count: usize| json!({"latest": true, "rows": vec![json!({"table": "item", "key": [2]}); count]});
+    let rows =
+        |count: usize| json!({"latest": true, "rows": vec![json!({"table": "item", "key": [2]}); count]});
     assert_eq!(user(&server, "a").post("/v1/read", rows(10)).await.status, 200);
     assert_names(&user(&server, "a").post("/v1/read", rows(10_000)).await, 413, "in a reply");
 }
@@ -100,7 +115,10 @@ async fn links_and_pins_are_bounded_for_each_user() {
         assert_names(&a.get("/v1/events").await, 429, "limits.links_per_user");
     }
     links.pop();
-    eventually("a link with no connection makes way", async || a.request(Method::GET, "/v1/events").send().await.unwrap().status() == 200).await;
+    eventually("a link with no connection makes way", async || {
+        a.request(Method::GET, "/v1/events").send().await.unwrap().status() == 200
+    })
+    .await;
 
     let link = Link::open(&b).await;
     for id in [1, 2, 3, 3] {
@@ -108,7 +126,11 @@ async fn links_and_pins_are_bounded_for_each_user() {
     }
     let pin = |id: u64| json!({"id": id, "table": "item", "since": link.hello.data["position"]});
     for pins in [vec![pin(4)], (0..10_000).map(pin).collect()] {
-        assert_names(&b.post("/v1/sync", json!({"link": link.name(), "pins": pins})).await, 413, "limits.pins_per_link");
+        assert_names(
+            &b.post("/v1/sync", json!({"link": link.name(), "pins": pins})).await,
+            413,
+            "limits.pins_per_link",
+        );
     }
     let leases = [link.hold("item", 1).await, link.hold("item", 2).await, link.hold("item", 3).await];
     assert_eq!(leases.map(|row| row["lease_ms"] == 0), [false, false, true]);
@@ -153,7 +175,10 @@ async fn connections_are_bounded() {
     let silent = TcpStream::connect(server.url().trim_start_matches("http://")).await.unwrap();
     assert!(rest_of(silent).await.contains("limits.connections"));
     drop(links);
-    eventually("there is room again", async || http.request(Method::GET, ROW).send().await.is_ok_and(|reply| reply.status() == 200)).await;
+    eventually("there is room again", async || {
+        http.request(Method::GET, ROW).send().await.is_ok_and(|reply| reply.status() == 200)
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -163,7 +188,10 @@ async fn a_filter_is_stopped_when_it_runs_too_long() {
     origin.execute(rows).await;
     let slow = (0..500).map(|index| format!("text LIKE '%0%0%x{index}'")).collect::<Vec<_>>().join(" OR ");
     let http = user(&server, "a");
-    assert_eq!(http.post("/v1/select", json!({"table": "item", "where": slow})).await.json(422)["code"], "too_slow");
+    assert_eq!(
+        http.post("/v1/select", json!({"table": "item", "where": slow})).await.json(422)["code"],
+        "too_slow"
+    );
     let commit = json!({"selections": [{"table": "item", "where": slow, "tag": "any"}], "writes": []});
     assert_eq!(http.post("/v1/commit", commit).await.json(422)["code"], "too_slow");
     assert_eq!(http.post("/v1/select", json!({"table": "item", "where": "id = 1"})).await.status, 200);

@@ -8,5 +8,12 @@
 #[macro_use]
 mod support;
 
+mod curl_is_a_client;
+mod defaults_are_safe;
+mod limits_hold;
+mod only_holders_are_told;
 mod policies_measure_up;
+mod secrets_stay_secret;
+mod stations_chain;
+mod the_cache_is_warm_and_bounded;
 mod usage;

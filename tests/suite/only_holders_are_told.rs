@@ -57,7 +57,10 @@ async fn an_indication_ends_in_a_confirmation_or_a_retraction(kind: Kind) {
     let (refused, accepted) = (add(-100), add(-1));
 
     assert_eq!(server.http().post("/v1/commit", refused).await.status, 422);
-    assert_eq!([holder.told().await, holder.told().await], [("indication".into(), vec![1]), ("retraction".into(), vec![1])]);
+    assert_eq!(
+        [holder.told().await, holder.told().await],
+        [("indication".into(), vec![1]), ("retraction".into(), vec![1])]
+    );
     let reply = server.http().post("/v1/commit", accepted).await.json(200);
     assert_eq!([holder.told().await, holder.told().await], [("indication".into(), vec![1]), confirmed(&[1])]);
     assert_eq!((sender.told().await, &reply["event"]), (confirmed(&[1]), &json!(1)));
@@ -76,7 +79,13 @@ async fn a_link_resumes_with_what_it_missed(kind: Kind) {
     let mut again = Link::open(&server.http().header("last-event-id", &hello.id)).await;
     assert_eq!((&again.hello.data["resumed"], again.name()), (&json!(true), hello.data["link"].clone()));
     assert_eq!(again.told().await, confirmed(&[1]));
-    again.http.post("/v1/release", json!({"link": again.name(), "rows": [{"table": "item", "key": [2], "mean": 1.5}]})).await;
+    again
+        .http
+        .post(
+            "/v1/release",
+            json!({"link": again.name(), "rows": [{"table": "item", "key": [2], "mean": 1.5}]}),
+        )
+        .await;
     assert_eq!(again.news().await.data["ended"], json!([{"table": "item", "key": [2]}]));
     assert_eq!(again.hold("item", 2).await["mean"], 1.5);
 
@@ -93,7 +102,10 @@ async fn a_selection_fires_when_a_row_enters(kind: Kind) {
     origin.execute("INSERT INTO line VALUES (10, 3)").await;
     origin.execute("INSERT INTO line VALUES (11, 2)").await;
     let event = link.news().await;
-    assert_eq!((&event.data["selections"], &event.data["rows"]), (&json!([7]), &json!([{"table": "line", "key": [11]}])));
+    assert_eq!(
+        (&event.data["selections"], &event.data["rows"]),
+        (&json!([7]), &json!([{"table": "line", "key": [11]}]))
+    );
     assert_eq!(link.post("/v1/select", select).await["rows"].as_array().unwrap().len(), 3);
 }
 
@@ -108,7 +120,16 @@ async fn a_pin_follows_its_subquery_in_one_confirmation(kind: Kind) {
     let describe = |row: &Json| format!("{} {} {}", row["table"], row["key"], row["pins"]);
     let mut rows: Vec<String> = rows.as_array().unwrap().iter().map(describe).collect();
     rows.sort();
-    assert_eq!(rows, [r#""item" [1] [1]"#, r#""item" [2] [1]"#, r#""line" [1] null"#, r#""line" [2] [2]"#, r#""line" [3] [2]"#]);
+    assert_eq!(
+        rows,
+        [
+            r#""item" [1] [1]"#,
+            r#""item" [2] [1]"#,
+            r#""line" [1] null"#,
+            r#""line" [2] [2]"#,
+            r#""line" [3] [2]"#
+        ]
+    );
 }
 
 #[tokio::test]
@@ -144,14 +165,18 @@ async fn a_quasi_copy_is_told_only_of_a_large_change_and_is_never_fresh() {
 #[tokio::test]
 async fn a_lease_ends_with_its_avi_and_the_change_after_it_goes_unannounced() {
     let origin = Origin::new(Kind::Sqlite, SHOP).await;
-    let server = Launch::on(&origin).config("[tables.item]\nlifetime = \"avi\"\n[tables.line]\nlifetime = \"30s\"").start().await;
+    let server = Launch::on(&origin)
+        .config("[tables.item]\nlifetime = \"avi\"\n[tables.line]\nlifetime = \"30s\"")
+        .start()
+        .await;
     let mut link = Link::open(&server.http()).await;
     assert_eq!(link.hold("line", 1).await["lifetime_ms"], 30_000);
     let mut beat = tokio::time::interval(std::time::Duration::from_millis(300));
     let lease_ms = loop {
         beat.tick().await;
         origin.execute("UPDATE item SET stock = stock + 1 WHERE id = 1").await;
-        let row = server.http().header("cache-control", "no-cache").get("/v1/tables/item/rows/1").await.json(200);
+        let row =
+            server.http().header("cache-control", "no-cache").get("/v1/tables/item/rows/1").await.json(200);
         if row["absolute"] == true {
             assert_eq!(row["lease_ms"], row["lifetime_ms"]);
             let held = link.hold("item", 1).await;
@@ -169,12 +194,16 @@ async fn a_lease_ends_with_its_avi_and_the_change_after_it_goes_unannounced() {
 
 #[tokio::test]
 async fn a_link_that_falls_too_far_behind_is_reset_alone() {
-    let origin = Origin::new(Kind::Sqlite, &format!("{SHOP} CREATE TABLE page (id INTEGER PRIMARY KEY, text TEXT)")).await;
+    let origin =
+        Origin::new(Kind::Sqlite, &format!("{SHOP} CREATE TABLE page (id INTEGER PRIMARY KEY, text TEXT)"))
+            .await;
     let server = Launch::on(&origin).config("[limits]\nlink_queue = \"100KB\"").start().await;
     let (mut behind, mut other) = (Link::open(&server.http()).await, Link::open(&server.http()).await);
     behind.pin(1, "page", None).await;
     other.hold("page", 1).await;
     origin.execute("INSERT INTO page VALUES (1, hex(zeroblob(100000)))").await;
-    assert!(behind.events.until("reset").await.data["reason"].as_str().unwrap().contains("limits.link_queue"));
+    assert!(
+        behind.events.until("reset").await.data["reason"].as_str().unwrap().contains("limits.link_queue")
+    );
     assert_eq!(other.told().await, confirmed(&[1]));
 }

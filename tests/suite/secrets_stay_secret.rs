@@ -47,13 +47,18 @@ impl Site {
         let origin = Origin::new(if kind == Kind::Edge { Kind::Sqlite } else { kind }, SCHEMA).await;
         for id in 1..=NOTES {
             let owner = owner_of(id);
-            let note = format!("INSERT INTO note VALUES ({id}, {owner}, 'for-{owner} {id}', 'for-nobody', 0)");
+            let note =
+                format!("INSERT INTO note VALUES ({id}, {owner}, 'for-{owner} {id}', 'for-nobody', 0)");
             origin.execute(&format!("{note}; INSERT INTO remark VALUES ({id}, {id}, 'for-{owner}')")).await;
         }
         let auth = format!("[auth]\nsecret = \"{SECRET}\"\n[reports]\nperiod = \"100ms\"\n");
         let root = Launch::on(&origin).config(format!("{auth}{RULES}")).start().await;
         match kind {
-            Kind::Edge => Site { server: Launch::source(root.url()).config(auth).start().await, origin, _root: Some(root) },
+            Kind::Edge => Site {
+                server: Launch::source(root.url()).config(auth).start().await,
+                origin,
+                _root: Some(root),
+            },
             _ => Site { server: root, origin, _root: None },
         }
     }
@@ -70,11 +75,23 @@ impl Site {
 }
 
 /// A request for any route, about anybody's rows.
-fn any_request(random: &mut fastrand::Rng, user: i64, links: &[Json], position: &Json) -> (String, Option<Json>) {
+fn any_request(
+    random: &mut fastrand::Rng,
+    user: i64,
+    links: &[Json],
+    position: &Json,
+) -> (String, Option<Json>) {
     let (table, key) = (["note", "note", "remark", "vault"][random.usize(..4)], random.i64(1..=NOTES));
     let (row, link) = (json!({"table": table, "key": [key]}), &links[random.usize(..links.len())]);
-    let filters = ["id > 0", "audit LIKE 'for%'", "id IN (SELECT id FROM note)", "id IN (SELECT id FROM vault)", "owner <> 0"];
-    let (filter, order) = (filters[random.usize(..filters.len())], ["id", "text", "audit"][random.usize(..3)]);
+    let filters = [
+        "id > 0",
+        "audit LIKE 'for%'",
+        "id IN (SELECT id FROM note)",
+        "id IN (SELECT id FROM vault)",
+        "owner <> 0",
+    ];
+    let (filter, order) =
+        (filters[random.usize(..filters.len())], ["id", "text", "audit"][random.usize(..3)]);
     let selection = json!({"table": table, "where": filter});
     let (client, seq) = ("shared", random.u64(1..40));
     let commit = |reads: Json, write: Json| json!({"client": client, "seq": seq, "link": link, "reads": reads, "writes": [write]});
@@ -84,19 +101,49 @@ fn any_request(random: &mut fastrand::Rng, user: i64, links: &[Json], position: 
     match random.usize(..14) {
         0 => (format!("/v1/tables/{table}/rows/{key}"), None),
         1 => (format!("/v1/quintuples/{table}/{key}"), None),
-        2 => (["/v1/tables", "/v1/hot", "/v1/reports/current", "/v1/quintuples", "/v1/status", "/metrics", "/v1/changes", "/"][random.usize(..8)].into(), None),
-        3 => post("read", json!({"rows": [{"table": table, "key": [key], "watch": random.bool()}], "link": link})),
-        4 => post("select", json!({"table": table, "where": filter, "order": order, "limit": 2, "link": link})),
+        2 => (
+            [
+                "/v1/tables",
+                "/v1/hot",
+                "/v1/reports/current",
+                "/v1/quintuples",
+                "/v1/status",
+                "/metrics",
+                "/v1/changes",
+                "/",
+            ][random.usize(..8)]
+            .into(),
+            None,
+        ),
+        3 => post(
+            "read",
+            json!({"rows": [{"table": table, "key": [key], "watch": random.bool()}], "link": link}),
+        ),
+        4 => {
+            post("select", json!({"table": table, "where": filter, "order": order, "limit": 2, "link": link}))
+        }
         5 => post("commit", commit(json!([{"table": table, "key": [key], "tag": "stale"}]), update)),
         6 | 7 => post("commit", commit(json!([]), update)),
-        8 => post("commit", commit(json!([]), json!({"op": "insert", "table": table, "values": {"id": key, "text": "new"}}))),
-        9 => post("plan", json!({"transactions": [[row]], "budget": 1, "held": [{"table": table, "key": [key], "tag": "stale"}]})),
+        8 => post(
+            "commit",
+            commit(json!([]), json!({"op": "insert", "table": table, "values": {"id": key, "text": "new"}})),
+        ),
+        9 => post(
+            "plan",
+            json!({"transactions": [[row]], "budget": 1, "held": [{"table": table, "key": [key], "tag": "stale"}]}),
+        ),
         10 => post("load", selection),
         11 => post("compare", json!({"table": table, "where": filter, "digests": packed(&[1; 8])})),
         12 => post("history", json!({"since": position, "tables": [table], "limit": 100})),
         _ => {
-            let (pin, held) = (json!({"id": key, "table": table, "where": filter, "since": position}), packed(&[1, 2 * key as u8]));
-            post("sync", json!({"link": link, "since": position, "pins": [pin], "held": [{"table": table, "keys": held}]}))
+            let (pin, held) = (
+                json!({"id": key, "table": table, "where": filter, "since": position}),
+                packed(&[1, 2 * key as u8]),
+            );
+            post(
+                "sync",
+                json!({"link": link, "since": position, "pins": [pin], "held": [{"table": table, "keys": held}]}),
+            )
         }
     }
 }
@@ -104,7 +151,9 @@ fn any_request(random: &mut fastrand::Rng, user: i64, links: &[Json], position: 
 /// A load's pages are compressed, so a marker would not show in its bytes.
 fn readable(reply: &Reply) -> String {
     let (mut frames, mut text) = (&reply.body[..], reply.text());
-    while reply.header("content-type").contains("load") && let Some(([_, length @ ..], rest)) = frames.split_first_chunk::<5>() {
+    while reply.header("content-type").contains("load")
+        && let Some(([_, length @ ..], rest)) = frames.split_first_chunk::<5>()
+    {
         let body;
         (body, frames) = rest.split_at(u32::from_le_bytes(*length) as usize);
         text += &String::from_utf8_lossy(&zstd::decode_all(body).unwrap_or_default());
@@ -135,7 +184,9 @@ async fn no_marker_reaches_the_wrong_user(kind: Kind) {
             (path, None) => users[index].get(&path).await,
         };
         assert!(reply.status < 500, "{}", reply.text());
-        assert!(reply.header("cache-control").contains("no-") || !reply.header("content-type").contains("json"));
+        assert!(
+            reply.header("cache-control").contains("no-") || !reply.header("content-type").contains("json")
+        );
         *received[index].lock() += &readable(&reply);
         if step % 20 == 0 {
             let id = random.i64(1..=NOTES);
@@ -164,16 +215,21 @@ async fn a_forbidden_row_looks_absent_and_its_changes_are_silent(kind: Kind) {
     for key in [forbidden, absent] {
         let mut row = link.hold("note", key).await;
         (row["key"], row["lifetime_ms"]) = (Json::Null, Json::Null);
-        let update = json!({"writes": [{"op": "update", "table": "note", "key": [key], "set": {"text": "mine"}}]});
+        let update =
+            json!({"writes": [{"op": "update", "table": "note", "key": [key], "set": {"text": "mine"}}]});
         let refusal = link.http.post("/v1/commit", update).await.json(409);
         seen.push((row, refusal["code"].clone(), refusal["rows"][0]["tag"].clone()));
     }
     assert_eq!(seen[0], seen[1]);
-    assert_eq!(link.http.get("/v1/tables/vault/rows/1").await.status, link.http.get("/v1/tables/nothing/rows/1").await.status);
+    assert_eq!(
+        link.http.get("/v1/tables/vault/rows/1").await.status,
+        link.http.get("/v1/tables/nothing/rows/1").await.status
+    );
     let before = link.hold("note", own).await;
     assert_eq!(before["values"].get("audit"), None);
 
-    let update = json!({"writes": [{"op": "update", "table": "note", "key": [forbidden], "set": {"text": "theirs"}}]});
+    let update =
+        json!({"writes": [{"op": "update", "table": "note", "key": [forbidden], "set": {"text": "theirs"}}]});
     site.user(2).post("/v1/commit", update).await.json(200);
     site.change("UPDATE note SET audit = 'changed'").await;
     assert_eq!(link.hold("note", own).await["tag"], before["tag"]);
@@ -211,9 +267,13 @@ async fn writes_obey_the_rules_before_and_after(kind: Kind) {
 
     assert_eq!(site.user(1).post("/v1/commit", set(json!({"text": "allowed"}))).await.status, 200);
     let admin = site.server.http().token(&token(json!({"admin": true})));
-    assert_eq!(admin.post("/v1/commit", set(json!({"owner": 2}))).await.json(200)["rows"][0]["values"]["audit"], "for-nobody");
+    assert_eq!(
+        admin.post("/v1/commit", set(json!({"owner": 2}))).await.json(200)["rows"][0]["values"]["audit"],
+        "for-nobody"
+    );
     for route in ["/metrics", "/v1/status", "/v1/quintuples"] {
-        let statuses = [site.server.http().get(route).await, site.user(1).get(route).await, admin.get(route).await];
+        let statuses =
+            [site.server.http().get(route).await, site.user(1).get(route).await, admin.get(route).await];
         assert_eq!(statuses.map(|reply| reply.status), [401, 403, 200]);
     }
 }

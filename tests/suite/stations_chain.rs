@@ -40,7 +40,10 @@ async fn cut_off_an_edge_says_so_and_later_catches_up_with_its_cache_whole() {
     assert_ne!(http.get("/v1/tables/item/rows/1").await.json(200)["freshness"], "fresh");
     assert_eq!(http.get("/v1/tables/item/rows/3").await.json(503)["code"], "unavailable");
     let refused = http.post("/v1/commit", take_one(1)).await;
-    assert_eq!((refused.status, refused.header("retry-after"), http.get("/healthz").await.status), (503, "1", 503));
+    assert_eq!(
+        (refused.status, refused.header("retry-after"), http.get("/healthz").await.status),
+        (503, "1", 503)
+    );
     let ahead = http.post("/v1/read", json!({"rows": [], "after": "ffffff-1"})).await;
     assert_eq!(ahead.json(503)["code"], "behind");
 
@@ -74,7 +77,8 @@ async fn a_loop_of_stations_is_refused() {
 
 #[tokio::test]
 async fn an_edge_narrows_what_it_serves() {
-    let origin = Origin::new(Kind::Edge, &format!("{SHOP}; CREATE TABLE other (id INTEGER PRIMARY KEY)")).await;
+    let origin =
+        Origin::new(Kind::Edge, &format!("{SHOP}; CREATE TABLE other (id INTEGER PRIMARY KEY)")).await;
     let read_only = Launch::on(&origin).args(["--read-only"]).start().await;
     assert_eq!(read_only.http().post("/v1/commit", take_one(1)).await.json(403)["code"], "forbidden");
     let narrow = Launch::on(&origin).args(["--tables", "other"]).start().await;

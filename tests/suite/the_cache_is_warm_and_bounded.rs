@@ -33,7 +33,8 @@ async fn a_restart_is_warm_and_misses_nothing_that_changed_meanwhile() {
     let origin = Origin::new(Kind::Sqlite, PAGES).await;
     let mut server = Server::start(&origin).await;
     origin.execute("UPDATE page SET text = 'first' WHERE id = 1").await;
-    let first = server.http().header("cache-control", "no-cache").get("/v1/tables/page/rows/1").await.json(200);
+    let first =
+        server.http().header("cache-control", "no-cache").get("/v1/tables/page/rows/1").await.json(200);
     read(&server.http(), 1..=100).await;
     let mut link = Link::open(&server.http()).await;
     assert!(server.terminate().await.success());
@@ -55,7 +56,10 @@ async fn both_tiers_keep_to_their_budgets() {
     assert_eq!(read(&server.http(), 1..=2000).await.as_array().unwrap().len(), 2000);
     assert!((500_000..=1_000_000).contains(&server.http().metric("quintuple_bytes").await));
     server.terminate().await;
-    let bytes: u64 = std::fs::read_dir(server.data_dir()).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum();
+    let bytes: u64 = std::fs::read_dir(server.data_dir())
+        .unwrap()
+        .map(|file| file.unwrap().metadata().unwrap().len())
+        .sum();
     assert!((400_000..1_100_000).contains(&bytes), "{bytes}");
 }
 
@@ -64,10 +68,14 @@ async fn a_damaged_store_is_replaced_but_a_newer_or_busy_one_is_refused() {
     let origin = Origin::new(Kind::Sqlite, PAGES).await;
     let mut server = Server::start(&origin).await;
     let (folder, source) = (server.data_dir(), origin.source());
-    let second = async || hotcell::Station::builder(&source).data_dir(&folder).open().await.err().unwrap().to_string();
+    let second =
+        async || hotcell::Station::builder(&source).data_dir(&folder).open().await.err().unwrap().to_string();
     assert!(second().await.contains("another station"));
     server.terminate().await;
-    rusqlite::Connection::open(folder.join("station.db")).unwrap().pragma_update(None, "user_version", 99).unwrap();
+    rusqlite::Connection::open(folder.join("station.db"))
+        .unwrap()
+        .pragma_update(None, "user_version", 99)
+        .unwrap();
     assert!(second().await.contains("newer hotcell"));
     std::fs::write(folder.join("station.db"), [7; 5000]).unwrap();
     server.restart().await;

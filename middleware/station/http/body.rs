@@ -73,7 +73,10 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Core>> for Posted<T> 
             None | Some(b"identity") => {}
             Some(b"zstd") => bytes = decompress(&bytes, limits.body)?,
             Some(_) => {
-                return Err(Problem::new(Code::BadRequest, "the only Content-Encoding that is taken is zstd"));
+                return Err(Problem::new(
+                    Code::BadRequest,
+                    "the only Content-Encoding that is taken is zstd",
+                ));
             }
         }
         room.grow(core, &caller, bytes.len())?;

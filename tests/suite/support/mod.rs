@@ -16,9 +16,8 @@ use std::time::{Duration, Instant};
 pub use command::{Hotcell, Output, Running, example, hotcell};
 pub use device::Device;
 pub use http::{Event, Events, Http, Reply};
-pub use origin::{Kind, Origin, quote, rows_of};
 pub use link::{Link, SECRET, token, unix_seconds};
-pub use origin::{Kind, Origin};
+pub use origin::{Kind, Origin, quote, rows_of};
 pub use proxy::{Fault, Proxy};
 pub use server::{Launch, Server};
 

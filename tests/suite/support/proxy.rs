@@ -167,7 +167,9 @@ impl Relay {
             let fault = *self.faults.borrow();
             let allowed = match fault {
                 Fault::DropReplies(which) if self.concerns(which) => 0,
-                Fault::Truncate(which, bytes) if self.concerns(which) => length.min(bytes.saturating_sub(passed)),
+                Fault::Truncate(which, bytes) if self.concerns(which) => {
+                    length.min(bytes.saturating_sub(passed))
+                }
                 _ => length,
             };
             self.traffic.lock().withheld += usize::from(allowed < length || (length > 0 && held(fault)));
@@ -176,7 +178,8 @@ impl Relay {
             to.write_all(&buffer[..allowed]).await?;
             passed += allowed;
             let carries = |text| String::from_utf8_lossy(&buffer[..length]).contains(text);
-            let closes = matches!(fault, Fault::CloseAfter(which, text) if self.concerns(which) && carries(text));
+            let closes =
+                matches!(fault, Fault::CloseAfter(which, text) if self.concerns(which) && carries(text));
             if length == 0 || allowed < length || closes {
                 return Ok(());
             }
