@@ -1,20 +1,35 @@
 //! The command line: a file per command, each with its `Arguments` and a `run`.
 
+mod commit;
 mod completions;
+mod conflicts;
+mod demo;
 mod detach;
+mod device;
 mod failure;
+mod get;
 mod input;
 mod logging;
 mod output;
+mod pin;
+mod prefetch;
+mod select;
+mod selection;
 mod serve;
 mod simulate;
+mod sql;
+mod status;
 mod stop;
+mod table;
 mod token;
+mod unpin;
+mod watch;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use device::Unreachable;
 use failure::{Failure, Result};
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 failed, 2 wrong usage, 3 transaction rejected.";
@@ -33,12 +48,36 @@ struct CommandLine {
 
 #[derive(Subcommand)]
 enum Command {
+    /// See it work: a sample shop, a station and live clients
+    Demo(demo::Arguments),
     /// Run a station on a database, or on another station
     Serve(serve::Arguments),
     /// Remove what `serve` added to a database
     Detach(detach::Arguments),
     /// Print a signed token, for development
     Token(token::Arguments),
+    /// Read a row, with its freshness
+    Get(get::Arguments),
+    /// Read the rows of a table that match a filter
+    Select(select::Arguments),
+    /// Hold a table, or part of one, and keep it current
+    Pin(pin::Arguments),
+    /// End a pin
+    Unpin(unpin::Arguments),
+    /// Run read-only SQL on the replica
+    Sql(sql::Arguments),
+    /// Run SQL on the replica, and again whenever its result changes
+    Watch(sql::Arguments),
+    /// Commit a transaction, or queue it when offline
+    Commit(commit::Arguments),
+    /// Fetch the rows that transactions will need, hot ones first
+    Prefetch(prefetch::Arguments),
+    /// Send the outbox and catch up
+    Sync(device::Arguments),
+    /// Describe the replica and its link
+    Status(device::Arguments),
+    /// List, retry or dismiss rejected transactions
+    Conflicts(conflicts::Arguments),
     /// Replay a trace, or run one of the published experiments
     Simulate(simulate::Arguments),
     /// Print a completion script for a shell
@@ -48,9 +87,21 @@ enum Command {
 impl Command {
     async fn run(self) -> Result {
         match self {
+            Command::Demo(arguments) => demo::run(arguments).await,
             Command::Serve(arguments) => serve::run(arguments).await,
             Command::Detach(arguments) => detach::run(arguments).await,
             Command::Token(arguments) => token::run(arguments),
+            Command::Get(arguments) => get::run(arguments).await,
+            Command::Select(arguments) => select::run(arguments).await,
+            Command::Pin(arguments) => pin::run(arguments).await,
+            Command::Unpin(arguments) => unpin::run(arguments).await,
+            Command::Sql(arguments) => sql::run(arguments).await,
+            Command::Watch(arguments) => watch::run(arguments).await,
+            Command::Commit(arguments) => commit::run(arguments).await,
+            Command::Prefetch(arguments) => prefetch::run(arguments).await,
+            Command::Sync(arguments) => status::run(arguments, Unreachable::Fail).await,
+            Command::Status(arguments) => status::run(arguments, Unreachable::KeepTrying).await,
+            Command::Conflicts(arguments) => conflicts::run(arguments).await,
             Command::Simulate(arguments) => simulate::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }
@@ -58,7 +109,7 @@ impl Command {
 
     /// A station says what it does; the other commands speak up only when something is wrong.
     fn default_log_filter(&self) -> &'static str {
-        if matches!(self, Command::Serve(_)) { "info" } else { "warn" }
+        if matches!(self, Command::Serve(_)) { "warn,hotcell=info" } else { "warn" }
     }
 }
 

@@ -49,7 +49,9 @@ impl Core {
             self.progress.send_replace(());
             epoch.inspect(|_| self.publish_report());
         }
-        self.state.lock().apply(Feed::Down("the feed of changes has ended; restart the station".into()));
+        if !self.draining.is_cancelled() {
+            self.state.lock().apply(Feed::Down("the feed of changes has ended; restart the station".into()));
+        }
     }
 
     async fn tend_links(self: Arc<Core>) {

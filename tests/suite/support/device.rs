@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
+use hotcell::{Client, ClientBuilder, Record, Value};
 use tempfile::TempDir;
 
-use super::{Hotcell, hotcell};
+use super::{Hotcell, PATIENCE, hotcell};
 
 pub struct Device {
     folder: TempDir,
@@ -21,13 +22,32 @@ impl Device {
         self.folder.path().join("replica.db")
     }
 
+    /// The SDK, on this replica and station, with a deadline that a loaded machine can meet.
+    pub fn builder(&self) -> ClientBuilder {
+        Client::builder(&self.station).replica(self.replica()).deadline(PATIENCE / 2)
+    }
+
+    /// Opens the SDK and catches up.
+    pub async fn open(&self) -> Client {
+        let client = self.builder().open().await.unwrap();
+        client.sync().await.unwrap();
+        client
+    }
+
     /// A client command: `device.command(["get", "Track", "1"]).json().await`.
     pub fn command<const N: usize>(&self, arguments: [&str; N]) -> Hotcell {
-        hotcell(arguments).args(["--station", &self.station, "--replica"]).args([self.replica()])
+        let command = hotcell(arguments).env("HOTCELL_DEADLINE", "30s");
+        command.args(["--station", &self.station, "--replica"]).args([self.replica()])
     }
 
     /// A client command with `--offline`, and no station.
     pub fn offline<const N: usize>(&self, arguments: [&str; N]) -> Hotcell {
         hotcell(arguments).args(["--offline", "--replica"]).args([self.replica()])
     }
+}
+
+/// What local SQL gives, in the form of [`Origin::query`](super::Origin::query).
+pub async fn local_rows(client: &Client, sql: &str) -> Vec<Vec<Value>> {
+    let records = client.query::<Record>(sql, []).await.unwrap().rows;
+    records.into_iter().map(|record| record.into_iter().map(|(_, value)| value).collect()).collect()
 }

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use command::{Hotcell, Output, Running, example, hotcell};
-pub use device::Device;
+pub use device::{Device, local_rows};
 pub use http::{Event, Events, Http, Reply};
 pub use link::{Link, SECRET, token, unix_seconds};
 pub use origin::{Kind, Origin, quote, rows_of};
