@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Code, Map, Problem, RowId, Table, Value};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Dialect {
     #[default]
@@ -16,6 +17,7 @@ pub enum Dialect {
 
 /// Something in the origin that is not served.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Skipped {
     pub name: String,
     /// The cause and the remedy.
@@ -24,10 +26,12 @@ pub struct Skipped {
 
 /// A catalog as it travels.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CatalogSpec {
     /// Identifies the database, on every station. It changes when the origin is detached or replaced.
     pub origin: String,
     pub dialect: Dialect,
+    #[cfg_attr(feature = "station", schema(value_type = Vec<super::TableSpec>))]
     pub tables: Vec<Arc<Table>>,
     pub skipped: Vec<Skipped>,
 }

@@ -3,6 +3,8 @@
 pub mod affinity;
 pub mod catalog;
 pub mod codec;
+#[cfg(feature = "station")]
+pub mod described;
 pub mod filter;
 pub mod key;
 pub mod message;

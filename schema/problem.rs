@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// The stable name of an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
     BadRequest,
@@ -62,6 +63,7 @@ impl Code {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[error("{detail}")]
 pub struct Problem {
     pub status: u16,

@@ -9,6 +9,7 @@ use super::{Key, RowId, Table, Tag, Value};
 
 /// How far a row can be trusted. Ordered from best to worst, so the freshness of several rows is their `max`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Freshness {
     /// The chain to the origin is alive and the lease runs: the row lags by the delivery time only.

@@ -11,6 +11,7 @@ use super::{Code, Key, Problem, RowId, Value};
 
 /// How the origin compares a column's values, and so how much a station can decide by itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Comparison {
     /// By SQLite's affinity and collation.
@@ -25,6 +26,7 @@ pub enum Comparison {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct Column {
     pub name: String,
@@ -43,6 +45,7 @@ pub struct Column {
     pub has_default: bool,
     /// That default, when it is a constant.
     #[serde(skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Scalar))]
     pub default: Value,
     /// Clients cannot set it: it is generated, or a rule says so.
     #[serde(skip_serializing_if = "is_default")]
@@ -74,12 +77,14 @@ pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 /// An index on plain columns, which a replica mirrors without its uniqueness.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Index {
     pub name: String,
     pub columns: Vec<IndexColumn>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct IndexColumn {
     pub name: String,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -90,8 +95,10 @@ pub struct IndexColumn {
 
 /// A table as an origin describes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct TableSpec {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub name: Arc<str>,
     /// The key's columns. A table with no key names SQLite's rowid here, which is not among `columns`.
     pub key: Vec<String>,

@@ -9,7 +9,7 @@ use crate::schema::{Catalog, Key, Position, RowId, Value};
 /// Marks an edge's reads, which on a station without tokens see the hidden columns that its rules may need.
 pub const EDGE_HEADER: &str = "hotcell-edge";
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ChangeLine {
     /// Comes first, and a batch after it. A change of catalog or rules ends the stream.
@@ -22,30 +22,34 @@ pub enum ChangeLine {
     Retracted(Vec<RowId>),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ChangesStart {
     /// The edge names this as its commits' link, so that their indications do not come back to it.
     pub link: String,
     /// The stations from here to the root.
     pub chain: Vec<String>,
+    #[schema(value_type = crate::schema::catalog::CatalogSpec)]
     pub catalog: Arc<Catalog>,
     pub rules: serde_json::Value,
     /// The most rows that the station takes in one request.
     pub max_rows: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ChangeBatch {
     pub position: Position,
     pub continuous: bool,
+    #[schema(value_type = Vec<(String, Key, Option<Vec<crate::schema::described::Scalar>>)>)]
     pub rows: Vec<(Arc<str>, Key, Option<Vec<Value>>)>,
+    #[schema(value_type = Vec<String>)]
     pub doubted: Vec<Arc<str>>,
 }
 
 /// `POST /v1/history`: which rows changed after a position.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct HistoryRequest {
     pub since: Position,
+    #[schema(value_type = Vec<String>)]
     pub tables: Vec<Arc<str>>,
     pub limit: usize,
     /// The answer reaches at least this far.
@@ -53,11 +57,12 @@ pub struct HistoryRequest {
 }
 
 /// What changed after some position, up to at least the feed's position when it was asked for.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum History {
     Known {
         rows: Vec<RowId>,
+        #[schema(value_type = Vec<String>)]
         doubted: Vec<Arc<str>>,
     },
     /// The position is too old, or more has changed than was asked for.

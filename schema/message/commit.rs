@@ -12,6 +12,7 @@ pub type Claims = serde_json::Map<String, serde_json::Value>;
 
 /// Names a transaction, for ever and on every station.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct TransactionId {
     pub client: String,
     pub seq: u64,
@@ -19,6 +20,7 @@ pub struct TransactionId {
 
 /// Unknown fields are refused: a misspelt `reads` would otherwise switch validation off in silence.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Commit {
     #[serde(default, skip_serializing_if = "is_default")]
@@ -47,6 +49,7 @@ pub struct Commit {
     pub report_since: Option<Position>,
     /// From an edge, with an admin token: the claims of the user whose commit this is.
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Option<Object>))]
     pub on_behalf_of: Option<Claims>,
 }
 
@@ -61,6 +64,7 @@ impl Commit {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Read {
     pub table: String,
@@ -74,12 +78,14 @@ pub struct Read {
 /// The pending transactions whose writes a read saw. The read stands if `first` was applied to the
 /// version in its `tag`, each later one to what the one before left, and the row is as `last` left it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Through {
     pub first: TransactionId,
     pub last: TransactionId,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionRead {
     #[serde(flatten)]
     pub selection: SelectionSpec,
@@ -92,6 +98,7 @@ pub struct SelectionRead {
 /// `follows` names the latest earlier transaction that was pending on the same row, which links the
 /// chain that [`Through`] relies on. It is no dependency by itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(tag = "op", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Write {
     Insert {
@@ -100,6 +107,7 @@ pub enum Write {
         #[serde(default, rename = "as", skip_serializing_if = "is_default")]
         name: Option<String>,
         #[serde(default)]
+        #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Operands))]
         values: Named<Operand>,
         #[serde(default, skip_serializing_if = "is_default")]
         follows: Option<TransactionId>,
@@ -108,8 +116,10 @@ pub enum Write {
         table: String,
         key: Vec<Operand>,
         #[serde(default, skip_serializing_if = "Named::is_empty")]
+        #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Operands))]
         set: Named<Operand>,
         #[serde(default, skip_serializing_if = "Named::is_empty")]
+        #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Values))]
         add: Named<Value>,
         #[serde(default, skip_serializing_if = "is_default")]
         follows: Option<TransactionId>,
@@ -131,6 +141,7 @@ impl Write {
 
 /// What was decided about a commit. Only a decision that echoes its `client` and `seq` settles one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Decision {
     #[serde(default, skip_serializing_if = "is_default")]
     pub client: Option<String>,
@@ -141,6 +152,7 @@ pub struct Decision {
     pub outcome: Verdict,
     /// Why it was rejected.
     #[serde(flatten)]
+    #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Refusal))]
     pub problem: Option<Problem>,
     /// Committed: a row per write, as stored. Rejected: the current rows that were in conflict.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -148,6 +160,7 @@ pub struct Decision {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
     Committed,
@@ -156,12 +169,14 @@ pub enum Verdict {
 
 /// Commits to decide in order. All use the first one's `link`, `report_since` and `on_behalf_of`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CommitsRequest {
     pub commits: Vec<Commit>,
 }
 
 /// The decisions on the first so many commits, all with one basis. The rest are to be sent again.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CommitsReply {
     pub decisions: Vec<Decision>,
 }

@@ -9,6 +9,7 @@ use crate::schema::table::is_default;
 use crate::schema::{Key, Named, Position, RowId, Tag, Value};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Hello {
     pub link: String,
     /// Where the station is. A resumed link gets there only after the confirmations that it missed.
@@ -24,6 +25,7 @@ pub struct Hello {
 
 /// One follows `hello` as soon as the link has caught up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Heartbeat {
     /// Every confirmation up to here has been sent.
     pub position: Position,
@@ -34,12 +36,14 @@ pub struct Heartbeat {
 
 /// The body of an indication, and of the retraction that takes it back.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Indication {
     pub rows: Vec<RowId>,
 }
 
 /// Whole commits, as far as they concern one link. Its number is the event's id, after the link and a colon.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Confirmation {
     pub position: Position,
     pub rows: Vec<ConfirmedRow>,
@@ -48,6 +52,7 @@ pub struct Confirmation {
     pub selections: Vec<u64>,
     /// Tables in which anything may have changed. Every affiliation with them has ended, pins too.
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Vec<String>))]
     pub tables: Vec<Arc<str>>,
     /// Rows that did not change, but whose affiliations have ended.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -57,14 +62,18 @@ pub struct Confirmation {
 /// A changed row. With a `tag`, this is its new version (absent if `values` is null) and the affiliation
 /// stays. Without one, the held version is out of date and its plain affiliation has ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ConfirmedRow {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     #[serde(default, skip_serializing_if = "is_default")]
     pub tag: Option<Tag>,
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Option<crate::schema::described::Values>))]
     pub values: Option<Named<Value>>,
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Option<String>, format = DateTime))]
     pub updated_at: Option<DateTime<Utc>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub lifetime_ms: u64,
@@ -77,12 +86,14 @@ pub struct ConfirmedRow {
 
 /// The link has ended, with all its affiliations.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Reset {
     pub reason: String,
 }
 
 /// Ends affiliations. The rows come back as `ended` in a confirmation, which orders this among reads.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReleaseRequest {
     pub link: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -96,7 +107,9 @@ pub struct ReleaseRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReleasedRow {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     /// DEWMA's mean, for the station to hand back when the row is read again.

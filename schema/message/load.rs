@@ -14,6 +14,7 @@ const MAX_FRAME_BYTES: usize = 256 << 20;
 const HEADER_BYTES: usize = 5;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct LoadRequest {
     #[serde(flatten)]
     pub selection: SelectionSpec,

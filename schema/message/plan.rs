@@ -8,6 +8,7 @@ use crate::schema::table::is_default;
 use crate::schema::{Key, RowId, Tag};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanRequest {
     pub transactions: Vec<Vec<RowId>>,
     /// How many rows the hot set may have.
@@ -18,7 +19,9 @@ pub struct PlanRequest {
 
 /// A row that the client holds. It is valid, and so left out, unless `doubted` or its `tag` is out of date.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanHeld {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -31,6 +34,7 @@ pub struct PlanHeld {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanReply {
     pub hot: Vec<RowId>,
     /// The indexes of the transactions that the hot and held rows complete.
@@ -40,13 +44,16 @@ pub struct PlanReply {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct QueuedRow {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     pub priority: f64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HotReply {
     pub hot: Vec<RowId>,
     /// The size of the window that the set was learned from, and how much of it the set completes.
@@ -56,6 +63,7 @@ pub struct HotReply {
 
 /// `POST /v1/hot`: transactions that ended on the device, which the station would otherwise never see.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HotRequest {
     pub transactions: Vec<Vec<RowId>>,
 }

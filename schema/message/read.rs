@@ -10,8 +10,10 @@ use crate::schema::table::is_default;
 use crate::schema::{Catalog, Code, Freshness, Key, Named, Position, Problem, Row, RowId, Table, Tag, Value};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct TablesReply {
     #[serde(flatten)]
+    #[cfg_attr(feature = "station", schema(value_type = crate::schema::catalog::CatalogSpec))]
     pub catalog: Catalog,
     /// The catalog's version, as other replies and events name it.
     pub schema: u64,
@@ -22,6 +24,7 @@ pub struct TablesReply {
 
 /// The limits that a client must know before it queues a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct RequestLimits {
     pub body_bytes: usize,
     /// Rows in a read, a page or a sync; reads, and writes, in a commit.
@@ -37,6 +40,7 @@ impl Default for RequestLimits {
 
 /// What a request says about the client that sends it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct Standing {
     /// The link that is to hold leases on what the reply carries.
@@ -52,6 +56,7 @@ pub struct Standing {
 
 /// Where a reply stands in the origin's history, and among its link's events.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Basis {
     pub position: Position,
     /// The catalog's version.
@@ -69,6 +74,7 @@ pub struct Basis {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReadRequest {
     pub rows: Vec<WantedRow>,
     #[serde(flatten)]
@@ -79,7 +85,9 @@ pub struct ReadRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct WantedRow {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     /// The version that the client holds.
@@ -91,6 +99,7 @@ pub struct WantedRow {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReadReply {
     #[serde(flatten)]
     pub basis: Basis,
@@ -99,17 +108,21 @@ pub struct ReadReply {
 
 /// A row as replies carry it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct WireRow {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
     pub tag: Tag,
     /// Null for an absent row; left out when `unchanged`.
     #[serde(default)]
+    #[cfg_attr(feature = "station", schema(value_type = Option<crate::schema::described::Values>))]
     pub values: Option<Named<Value>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub unchanged: bool,
     pub freshness: Freshness,
     #[serde(default)]
+    #[cfg_attr(feature = "station", schema(value_type = Option<String>, format = DateTime))]
     pub updated_at: Option<DateTime<Utc>>,
     /// What is left of the row's lifetime.
     pub lifetime_ms: u64,

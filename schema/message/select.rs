@@ -8,11 +8,13 @@ use crate::schema::{Freshness, Tag, Value};
 
 /// A selection, or one page of it, as a client spells it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionSpec {
     pub table: String,
     #[serde(default, rename = "where", skip_serializing_if = "is_default")]
     pub filter: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Vec<crate::schema::described::Scalar>))]
     pub params: Vec<Value>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub order: Option<OrderSpec>,
@@ -24,6 +26,7 @@ pub struct SelectionSpec {
 
 /// `"Total DESC, InvoiceId"`, or the same terms as a list. The key breaks ties.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(untagged, expecting = "an order such as \"Total DESC, InvoiceId\", or a list of such terms")]
 pub enum OrderSpec {
     Text(String),
@@ -31,6 +34,7 @@ pub enum OrderSpec {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectRequest {
     #[serde(flatten)]
     pub selection: SelectionSpec,
@@ -47,6 +51,7 @@ pub struct SelectRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectReply {
     #[serde(flatten)]
     pub basis: Basis,

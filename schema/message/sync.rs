@@ -11,6 +11,7 @@ use crate::schema::tag::hash_key;
 use crate::schema::{Freshness, Position, Problem, Tag, Value};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SyncRequest {
     #[serde(flatten)]
     pub standing: Standing,
@@ -30,7 +31,9 @@ pub struct SyncRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HeldRows {
+    #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub keys: Packed,
     /// A hash per key. Without them, every key stands for a row that was present at `since`.
@@ -39,6 +42,7 @@ pub struct HeldRows {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PinRequest {
     /// What the link's confirmations call this pin.
     pub id: u64,
@@ -49,6 +53,7 @@ pub struct PinRequest {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SyncReply {
     #[serde(flatten)]
     pub basis: Basis,
@@ -69,6 +74,7 @@ pub struct SyncReply {
 
 /// Rows go by their index in the request. Those in no list are unchanged, fresh and leased.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct HeldVerdict {
     /// The station cannot tell from the position: send this group again, with tags.
@@ -86,6 +92,7 @@ pub struct HeldVerdict {
 
 /// Apply `rows` and `left`. Then, if `compare` is set or `tag` differs from the pin's own, compare.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PinReply {
     pub id: u64,
     /// The rows that changed since, and now match.
@@ -109,6 +116,7 @@ pub struct PinReply {
 
 /// What a client needs in order to trust this station's reports.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct BroadcastTerms {
     /// Reports with this epoch continue the history of this reply.
     pub epoch: u64,
@@ -117,14 +125,17 @@ pub struct BroadcastTerms {
     pub period_ms: u64,
     /// Tables that reports leave out. Their rows are fresh only at the moment of a read.
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Vec<String>))]
     pub unreported: Vec<Arc<str>>,
     /// For each table whose read rule has subqueries, the tables that they read.
     #[serde(default, skip_serializing_if = "is_default")]
+    #[cfg_attr(feature = "station", schema(value_type = Vec<(String, Vec<String>)>))]
     pub rule_tables: Vec<(Arc<str>, Vec<Arc<str>>)>,
 }
 
 /// Finds where a pin differs, by the tags of ranges of its keys' hashes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CompareRequest {
     #[serde(flatten)]
     pub selection: SelectionSpec,
@@ -140,6 +151,7 @@ pub fn range_of(key: &[Value], ranges: usize) -> usize {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CompareReply {
     /// Once mended as this reply says, the pin catches up from here.
     pub position: Position,

@@ -3,6 +3,7 @@
 mod body;
 mod door;
 mod guard;
+mod openapi;
 mod operator;
 mod patient;
 mod reply;
@@ -19,6 +20,7 @@ use axum::routing::{get, post};
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use super::core::Core;
+use super::dashboard;
 use crate::schema::{Code, Problem};
 pub use serve::serve;
 
@@ -53,6 +55,9 @@ pub fn router(core: &Arc<Core>) -> Router {
         .merge(for_edges)
         .route_layer(from_fn_with_state(core.clone(), guard::admit))
         .route("/healthz", get(operator::health))
+        .route("/openapi.json", get(openapi::get))
+        .route("/", get(dashboard::page))
+        .route("/dashboard/{file}", get(dashboard::script))
         .fallback(async || Problem::new(Code::NotFound, "there is no such route; /openapi.json lists them"))
         .method_not_allowed_fallback(async || {
             Problem::new(Code::MethodNotAllowed, "this route takes another method; see Allow")

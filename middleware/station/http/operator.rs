@@ -13,6 +13,8 @@ use super::row::segments;
 use crate::schema::{Code, Problem};
 use crate::station::core::Core;
 
+pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
 /// Open to all, for load balancers; so only on loopback does it say what is wrong.
 pub async fn health(State(core): State<Arc<Core>>) -> Response {
     let mut health = core.state.lock().health();
@@ -23,11 +25,7 @@ pub async fn health(State(core): State<Arc<Core>>) -> Response {
 
 pub async fn metrics(State(core): State<Arc<Core>>) -> Response {
     let gauges = core.state.lock().gauges();
-    private(
-        200,
-        "application/openmetrics-text; version=1.0.0; charset=utf-8",
-        core.metrics.exposition(&gauges),
-    )
+    private(200, OPEN_METRICS, core.metrics.exposition(&gauges))
 }
 
 pub async fn status(State(core): State<Arc<Core>>, headers: HeaderMap) -> Response {

@@ -20,7 +20,8 @@ use crate::station::clock::{ms, wall_ms};
 use crate::station::core::Core;
 use crate::station::requests::Decided;
 
-const REPORT_MEDIA_TYPE: &str = "application/vnd.hotcell.report";
+pub const REPORT_MEDIA_TYPE: &str = "application/vnd.hotcell.report";
+pub const JSON_LINES: &str = "application/x-ndjson";
 
 type Station = State<Arc<Core>>;
 type Who = Extension<Arc<Caller>>;
@@ -137,10 +138,7 @@ pub async fn changes(State(core): Station, Extension(caller): Who, RawQuery(quer
     let requested = Instant::now();
     let from = query.as_deref().and_then(|query| query.strip_prefix("from=")).map(str::parse).transpose();
     let from = from.map_err(|error: String| Problem::new(Code::BadRequest, error))?;
-    Ok(tapped(
-        "application/x-ndjson",
-        core.across_epochs(|| core.open_changes(&caller, from, requested)).await?,
-    ))
+    Ok(tapped(JSON_LINES, core.across_epochs(|| core.open_changes(&caller, from, requested)).await?))
 }
 
 pub async fn history(State(core): Station, posted: Posted<HistoryRequest>) -> Reply {

@@ -14,7 +14,7 @@ use crate::station::state::State;
 const LISTED: usize = 100;
 const SEARCHED: usize = 50_000;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct QuintupleReply {
     pub id: RowId,
     pub tag: Tag,
@@ -24,13 +24,15 @@ pub struct QuintupleReply {
     /// `plp`, `avi` or `fixed`.
     pub method: String,
     /// Null for an absent row.
+    #[schema(value_type = Option<crate::schema::described::Values>)]
     pub value: Option<Named<Value>>,
     pub affiliations: Vec<AffiliationReply>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct AffiliationReply {
     pub link: String,
+    #[schema(value_type = Option<String>)]
     pub user: Option<Arc<str>>,
     /// `lease`, `watch` or `pin`.
     pub kind: &'static str,
@@ -38,12 +40,12 @@ pub struct AffiliationReply {
     pub lease_ms: Option<u64>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct QuintuplesReply {
     pub quintuples: Vec<QuintupleReply>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct HealthReply {
     /// `ok`, or `cut_off` while the origin does not vouch.
     pub status: &'static str,
@@ -55,7 +57,7 @@ pub struct HealthReply {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct StatusReply {
     pub version: &'static str,
     pub dialect: Dialect,
@@ -63,7 +65,9 @@ pub struct StatusReply {
     pub depth: usize,
     pub health: HealthReply,
     /// The counters and gauges of `/metrics`.
+    #[schema(value_type = std::collections::BTreeMap<String, u64>)]
     pub counters: Named<u64>,
+    #[schema(value_type = std::collections::BTreeMap<String, usize>)]
     pub gauges: Named<usize>,
     /// The number and the sum of the delays from a commit's arrival to its confirmations.
     pub confirmation_delays: u64,
@@ -72,8 +76,9 @@ pub struct StatusReply {
     pub skipped: Vec<Skipped>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct TableStatus {
+    #[schema(value_type = String)]
     pub name: Arc<str>,
     pub rows: u64,
     /// Predictions that came true, and those that a change cut short.

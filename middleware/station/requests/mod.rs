@@ -20,6 +20,7 @@ use super::state::State;
 use crate::schema::message::{Basis, Standing};
 use crate::schema::{Problem, Tag};
 pub use commit::Decided;
+pub use inspect::{HealthReply, QuintupleReply, QuintuplesReply, StatusReply};
 pub use plan::Numbered;
 
 /// A reply of several rows may have this many bytes of them.
