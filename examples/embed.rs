@@ -11,9 +11,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let station = Station::builder(source).open().await?;
     let app = Router::new().route("/", get(async || "The app's own page")).nest("/cache", station.router());
 
+    // Stay on loopback until the station has a configuration with [auth].
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    // Refuses to go beyond loopback until the station has an [auth] configuration.
-    station.check_listener(&listener)?;
     println!("http://{}/cache", listener.local_addr()?);
     axum::serve(listener, app).await?;
     Ok(())

@@ -34,8 +34,9 @@ pub async fn run(Arguments { seconds, listen }: Arguments) -> Result {
     })?;
     let shop = Shop::create(&folder.path().join("shop.db"))?;
     let listener = serve::bind(&listen).await?;
-    let station = Station::builder(shop.source()).data_dir(folder.path().join("station")).open().await?;
-    station.check_listener(&listener)?;
+    let builder = Station::builder(shop.source()).data_dir(folder.path().join("station"));
+    builder.check_address(listener.local_addr()?)?;
+    let station = builder.open().await?;
     let url = format!("http://{}", listener.local_addr()?);
 
     let shutdown = CancellationToken::new();
