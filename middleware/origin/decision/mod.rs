@@ -139,11 +139,10 @@ async fn was_maybe_discarded<T: Transaction>(
     commit: &Commit,
     key: OutcomeKey<'_>,
 ) -> Result<bool, T::Error> {
-    Ok(match (transaction.horizon().await?, commit.first_sent) {
-        (None, _) => false,
-        (Some(horizon), Some(first_sent)) => first_sent.seq <= horizon,
-        (Some(_), None) => transaction.highest_discarded(key.sender).await?.is_some_and(|seq| key.seq <= seq),
-    })
+    let Some(horizon) = transaction.horizon().await? else { return Ok(false) };
+    // The number counts beside a `first_sent` too, which may be from before the origin was restored.
+    Ok(commit.first_sent.is_some_and(|first_sent| first_sent.seq <= horizon)
+        || transaction.highest_discarded(key.sender).await?.is_some_and(|seq| key.seq <= seq))
 }
 
 fn unknown() -> Problem {

@@ -80,3 +80,18 @@ impl Drop for Muted<'_> {
         self.0.ring();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_to_the_wal_wakes_the_feed_and_keeps_it_polling() {
+        let (file, wal) = (tempfile::NamedTempFile::new().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        let (alarm, idle, began) = (Arc::<Alarm>::default(), Duration::from_secs(60), Instant::now());
+        let _watcher = alarm.watch(file.path(), wal.path()).unwrap();
+        std::fs::write(wal.path(), "a frame that is not synced yet").unwrap();
+        (0..10).for_each(|_| alarm.wait(idle));
+        assert!(began.elapsed() < idle);
+    }
+}

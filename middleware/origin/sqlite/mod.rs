@@ -8,6 +8,8 @@ mod file;
 mod log;
 mod reads;
 mod served;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod trim;
 mod trouble;

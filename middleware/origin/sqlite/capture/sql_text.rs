@@ -120,8 +120,9 @@ pub fn generating_expression(create_table: &str, column: usize) -> Option<Vec<To
     Some(first_list(&definition[at..])?.0.first()?.to_vec())
 }
 
-pub fn has_conflict_clause(create_table: &str) -> bool {
-    tokens(create_table).windows(2).any(|pair| pair[0].is("ON") && pair[1].is("CONFLICT"))
+/// Whether these keywords stand in a row, outside any quotes and comments.
+pub fn has_words(sql: &str, words: &[&str]) -> bool {
+    tokens(sql).windows(words.len()).any(|run| run.iter().zip(words).all(|(token, word)| token.is(word)))
 }
 
 /// An expression over one table, fit to stand under any alias and for any writer's SQLite: without

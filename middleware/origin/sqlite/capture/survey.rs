@@ -195,7 +195,7 @@ fn finish((definition, table, triggers): Examined, keys: &Keys) -> Option<Captur
     let described = serde_json::to_vec(&(&definition.sql, &spec, trigger_sql)).ok()?;
     Some(Captured {
         table: spec.try_into().ok()?,
-        has_conflict_clause: sql_text::has_conflict_clause(&definition.sql),
+        has_conflict_clause: sql_text::has_words(&definition.sql, &["ON", "CONFLICT"]),
         definition: hash_bytes(&described).cast_signed(),
         triggers,
     })

@@ -50,7 +50,7 @@ pub fn for_table(table: &Definition, choice: KeyChoice<'_>, key: &[String]) -> O
     ];
 
     // REPLACE deletes the rows in its way without firing a trigger, so they are looked up beforehand.
-    let mut lookup = Lookup { table, watched: BTreeSet::new() };
+    let mut lookup = Lookup { table, watched: BTreeSet::new(), chosen_rowid: None };
     let conditions = lookup.conditions(choice)?;
     let victims = |condition| format!("SELECT {} FROM {on} AS {VICTIM} WHERE {condition}", entry(VICTIM));
     if !conditions.is_empty() {
@@ -71,19 +71,37 @@ struct Lookup<'a> {
     table: &'a Definition,
     /// Every name whose assignment can bring an updated row into another's way.
     watched: BTreeSet<String>,
+    /// Stands for the rowid column inside expressions, since NEW shows -1 for a key that SQLite will choose.
+    chosen_rowid: Option<String>,
 }
 
 impl Lookup<'_> {
     /// The key needs none: a row in its way has the key that is logged anyway.
     fn conditions(&mut self, key: KeyChoice<'_>) -> Option<Vec<String>> {
         let table = self.table;
-        let others = table.indexes.iter().filter(|index| index.unique && !key.is(index));
-        let mut conditions: Vec<String> = others.map(|index| self.collision(index)).collect::<Option<_>>()?;
+        let mut conditions = Vec::new();
+        for index in table.indexes.iter().filter(|index| index.unique && !key.is(index)) {
+            self.chosen_rowid = None;
+            let as_given = self.collision(index)?;
+            self.chosen_rowid = table.rowid_column.map(|column| self.next_rowid(column));
+            let as_chosen = self.collision(index)?;
+            conditions.extend(BTreeSet::from([as_given, as_chosen]));
+        }
         if let (KeyChoice::Index(_), Some(rowid)) = (key, table.rowid_names.first()) {
             self.watch_rowid();
             conditions.push(format!("{VICTIM}.{rowid} = NEW.{rowid}"));
         }
         Some(conditions)
+    }
+
+    fn next_rowid(&self, column: usize) -> String {
+        let (name, table) = (self.name(column), &self.table.name);
+        let highest = format!("coalesce((SELECT max({name}) FROM {}), 0)", quote(table));
+        if !sql_text::has_words(&self.table.sql, &["AUTOINCREMENT"]) {
+            return format!("({highest} + 1)");
+        }
+        let ever = format!("coalesce((SELECT seq FROM sqlite_sequence WHERE name = {}), 0)", literal(table));
+        format!("(max({highest}, {ever}) + 1)")
     }
 
     fn collision(&mut self, index: &IndexDefinition) -> Option<String> {
@@ -136,7 +154,9 @@ impl Lookup<'_> {
                     Collation::Binary => String::new(),
                     other => format!(" COLLATE {}", other.name()),
                 };
-                inputs.push(format!("{}{collation} AS {}", self.new_value(index, within)?, self.name(index)));
+                let value = self.new_value(index, within)?;
+                let chosen = self.chosen_rowid.as_ref().filter(|_| self.table.rowid_column == Some(index));
+                inputs.push(format!("{}{collation} AS {}", chosen.unwrap_or(&value), self.name(index)));
             }
         }
         let expression = self.spell(expression);
