@@ -19,9 +19,10 @@ use crate::schema::Catalog;
 pub const READERS: u32 = 8;
 const POOL_WAIT: Duration = Duration::from_secs(30);
 /// `fullfsync` matters on macOS only. Savepoints keep their journals in memory. Checkpoints come at a
-/// quarter of the usual rate, so that more of the changes to a page share one write.
+/// quarter of the usual rate, so that more of the changes to a page share one write. The cache is
+/// modest, because SQLite walks all of it at most commits.
 const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; \
-    PRAGMA cache_size = -32768; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 67108864";
+    PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 67108864";
 
 pub struct Attachment {
     pool: r2d2::Pool<SqliteConnectionManager>,

@@ -18,7 +18,8 @@ use super::{Shared, capture};
 use crate::origin::{Batch, Feed, MAX_BATCH_BYTES, MAX_BATCH_ROWS, VOUCH_PERIOD};
 use crate::schema::{Catalog, Map, Position, Row};
 
-const IDLE_POLL: Duration = VOUCH_PERIOD.checked_div(3).unwrap();
+/// Waking up is all that an idle feed costs, so it does so as seldom as its vouching allows.
+const VOUCH_AFTER: Duration = VOUCH_PERIOD.saturating_sub(Duration::from_millis(15));
 /// Where the system gives no hints.
 const BLIND_POLL: Duration = Duration::from_millis(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -47,17 +48,18 @@ impl Follower {
 
     pub fn run(mut self) {
         self.watch();
-        let (mut vouched, mut down) = (None::<Instant>, None);
+        let (mut vouch_due, mut down) = (Instant::now(), None);
         while !self.has_ended() {
             let began = Instant::now();
             match self.look() {
                 Ok(batch) => {
                     batch.into_iter().for_each(|batch| self.publish(batch));
-                    if down.take().is_some() || vouched.is_none_or(|at| began - at >= IDLE_POLL) {
-                        vouched = Some(began);
+                    if down.take().is_some() || began >= vouch_due {
+                        vouch_due = began + VOUCH_AFTER;
                         self.send(Feed::Vouched(began));
                     }
-                    self.shared.alarm.wait(if self.watcher.is_some() { IDLE_POLL } else { BLIND_POLL });
+                    let idle = vouch_due.saturating_duration_since(Instant::now());
+                    self.shared.alarm.wait(if self.watcher.is_some() { idle } else { BLIND_POLL });
                 }
                 Err(trouble) => {
                     let reason = trouble.sentence();

@@ -182,6 +182,8 @@ impl Origin for SqliteOrigin {
     async fn head(&self) -> Result<Position, OriginError> {
         self.with_attachment(|shared, attachment| {
             shared.check_path(attachment)?;
+            // The caller is about to wait for the feed, which may have had no hint.
+            shared.alarm.ring();
             let head = || attachment.read(|_, _, stamp| Ok(stamp.position));
             match head() {
                 // A schema change has no position until its doubts are logged.

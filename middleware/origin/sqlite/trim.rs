@@ -11,7 +11,7 @@ use super::trouble::Trouble;
 use super::{Shared, log};
 use crate::origin::OriginOptions;
 
-const PERIOD: Duration = Duration::from_millis(250);
+const PERIOD: Duration = Duration::from_millis(500);
 /// Between steps, while more is left to trim.
 const SHORT_PAUSE: Duration = Duration::from_millis(10);
 const LOG_ENTRIES_PER_STEP: u64 = 10_000;

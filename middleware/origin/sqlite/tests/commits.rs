@@ -198,6 +198,6 @@ async fn concurrent_commits_on_two_stations_lose_no_update() {
             break;
         }
     };
-    futures_util::future::join_all(stations.iter().cycle().take(20).map(|served| increment(served))).await;
+    futures_util::future::join_all(stations.iter().cycle().take(20).map(increment)).await;
     assert_eq!(file.value("SELECT balance FROM account WHERE id = 1"), 30.into());
 }
