@@ -73,3 +73,7 @@ impl std::fmt::Debug for Client {
         formatter.debug_struct("Client").field("replica", &self.shared.path).finish_non_exhaustive()
     }
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sdk.md")]
+struct Manual;
