@@ -24,6 +24,7 @@ mod table;
 mod token;
 mod unpin;
 mod watch;
+mod workload;
 
 use std::process::ExitCode;
 
@@ -78,6 +79,10 @@ enum Command {
     Status(device::Arguments),
     /// List, retry or dismiss rejected transactions
     Conflicts(conflicts::Arguments),
+    /// Run transactions from many real clients, and check the history
+    Workload(Box<workload::Arguments>),
+    #[command(hide = true, subcommand)]
+    WorkloadPart(workload::Part),
     /// Replay a trace, or run one of the published experiments
     Simulate(simulate::Arguments),
     /// Print a completion script for a shell
@@ -102,6 +107,8 @@ impl Command {
             Command::Sync(arguments) => status::run(arguments, Unreachable::Fail).await,
             Command::Status(arguments) => status::run(arguments, Unreachable::KeepTrying).await,
             Command::Conflicts(arguments) => conflicts::run(arguments).await,
+            Command::Workload(arguments) => workload::run(*arguments).await,
+            Command::WorkloadPart(part) => workload::run_part(part).await,
             Command::Simulate(arguments) => simulate::run(arguments),
             Command::Completions(arguments) => completions::run(arguments),
         }

@@ -83,7 +83,7 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
 }
 
 /// Every link is an open socket, and the usual soft limit is 1,024.
-fn allow_many_connections() {
+pub fn allow_many_connections() {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         tracing::debug!(%error, "the limit on open files stays as it is");

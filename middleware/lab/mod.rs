@@ -3,3 +3,4 @@
 pub mod checker;
 pub mod proxy;
 pub mod simulate;
+pub mod workload;

@@ -20,3 +20,4 @@ mod stations_chain;
 mod the_cache_is_warm_and_bounded;
 mod the_replica_is_bounded;
 mod usage;
+mod workload;

@@ -57,6 +57,11 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    pub fn new(stamp: Stamp, transaction: Stamp, began_us: u64) -> Attempt {
+        let (reads, writes) = Default::default();
+        Attempt { stamp, transaction, began_us, ended_us: began_us, reads, writes, delivery: None }
+    }
+
     pub fn version_read(&self, item: Item) -> Option<Version> {
         self.reads.iter().find(|read| read.0 == item).map(|read| read.1)
     }

@@ -1,7 +1,7 @@
 //! Relays one connection, and carries out the mishaps that befall its exchanges.
 
 use std::io;
-use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,9 +24,8 @@ struct Awaited {
     mishap: Option<Mishap>,
 }
 
-pub async fn relay(mut client: TcpStream, link: &Link) -> io::Result<()> {
-    let target = link.state.lock().target;
-    let mut server = TcpStream::connect(target).await?;
+pub async fn relay(mut client: TcpStream, link: &Arc<Link>) -> io::Result<()> {
+    let mut server = link.connect().await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let (from_client, to_client) = client.split();
@@ -36,7 +35,7 @@ pub async fn relay(mut client: TcpStream, link: &Link) -> io::Result<()> {
     let awaited = Mutex::new(None);
     let upward = async {
         // The server answers the end of the requests by ending its replies.
-        _ = tokio::join!(relay_requests(from_client, up, link, target, &awaited), deliver_up);
+        _ = tokio::join!(relay_requests(from_client, up, link, &awaited), deliver_up);
         std::future::pending().await
     };
     let downward = async { tokio::join!(relay_replies(from_server, down, link, &awaited), deliver_down).1 };
@@ -49,8 +48,7 @@ pub async fn relay(mut client: TcpStream, link: &Link) -> io::Result<()> {
 async fn relay_requests(
     mut client: ReadHalf<'_>,
     up: Inlet<'_>,
-    link: &Link,
-    target: SocketAddr,
+    link: &Arc<Link>,
     awaited: &Mutex<Option<Awaited>>,
 ) -> io::Result<()> {
     let mut buffer = Vec::new();
@@ -72,7 +70,7 @@ async fn relay_requests(
             Some(Mishap::CutRequest) => return up.send(&request[..length / 2]).await,
             Some(Mishap::DelayRequest(delay)) => sleep(delay).await,
             Some(Mishap::DuplicateRequest(delay)) => {
-                _ = tokio::spawn(send_copy(target, request.to_vec(), delay))
+                _ = tokio::spawn(send_copy(link.clone(), request.to_vec(), delay))
             }
             _ => {}
         }
@@ -128,9 +126,9 @@ async fn read_more(socket: &mut ReadHalf<'_>, buffer: &mut Vec<u8>) -> io::Resul
     Ok(socket.read_buf(buffer).await? > 0)
 }
 
-async fn send_copy(target: SocketAddr, request: Vec<u8>, delay: Duration) -> io::Result<()> {
+async fn send_copy(link: Arc<Link>, request: Vec<u8>, delay: Duration) -> io::Result<()> {
     sleep(delay).await;
-    let mut server = TcpStream::connect(target).await?;
+    let mut server = link.connect().await?;
     server.write_all(&request).await?;
     // A server may abandon a request whose sender has gone, so wait until the reply begins.
     timeout(COPY_TIMEOUT, server.read_u8()).await?.map(drop)

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -70,7 +70,7 @@ struct Link {
 }
 
 struct LinkState {
-    target: SocketAddr,
+    target: Option<SocketAddr>,
     /// Ends the connections that are open now.
     cut: CancellationToken,
     armed: VecDeque<Armed>,
@@ -85,10 +85,12 @@ struct Armed {
 }
 
 impl Proxy {
-    pub async fn start(target: SocketAddr, shape: Shape) -> io::Result<Proxy> {
+    /// Listens on a free port. It closes every connection until [`Proxy::aim`] has given it a server.
+    pub async fn start(shape: Shape) -> io::Result<Proxy> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
-        let state = LinkState { target, cut: CancellationToken::new(), armed: VecDeque::new(), cached: None };
+        let state =
+            LinkState { target: None, cut: CancellationToken::new(), armed: VecDeque::new(), cached: None };
         let link = Arc::new(Link { up: Wire::new(shape), down: Wire::new(shape), state: Mutex::new(state) });
         let listener = AbortOnDropHandle::new(tokio::spawn(accept(listener, link.clone())));
         Ok(Proxy { address, link, _listener: listener })
@@ -98,8 +100,8 @@ impl Proxy {
         format!("http://{}", self.address)
     }
 
-    /// Sends new connections elsewhere, as when the server has restarted on another port.
-    pub fn retarget(&self, target: SocketAddr) {
+    /// Says where new connections go: to a server, or nowhere while that is down.
+    pub fn aim(&self, target: Option<SocketAddr>) {
         self.link.state.lock().target = target;
     }
 
@@ -148,6 +150,11 @@ impl Drop for Proxy {
 }
 
 impl Link {
+    async fn connect(&self) -> io::Result<TcpStream> {
+        let target = self.state.lock().target.ok_or(io::ErrorKind::ConnectionRefused)?;
+        TcpStream::connect(target).await
+    }
+
     fn take_mishap(&self, request: &[u8]) -> Option<Mishap> {
         let armed = &mut self.state.lock().armed;
         armed.retain(|armed| !armed.struck.is_closed());

@@ -17,7 +17,8 @@ fn reply(count: usize, request: &str) -> String {
 /// A server that answers a connection's one request with how many whole requests it has had.
 async fn counting_server(shape: Shape) -> (Proxy, Arc<AtomicUsize>) {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
-    let proxy = Proxy::start(listener.local_addr().unwrap(), shape).await.unwrap();
+    let proxy = Proxy::start(shape).await.unwrap();
+    proxy.aim(listener.local_addr().ok());
     let count = Arc::new(AtomicUsize::new(0));
     let counter = count.clone();
     tokio::spawn(async move {

@@ -139,6 +139,10 @@ pub struct Running {
 }
 
 impl Running {
+    pub fn id(&self) -> u32 {
+        self.child.id().unwrap()
+    }
+
     pub async fn line(&mut self) -> String {
         within("the command prints a line", self.lines.next_line()).await.unwrap().expect("the command ended")
     }
