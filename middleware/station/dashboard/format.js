@@ -1,6 +1,6 @@
 // Figures and values as text.
 
-/** @import { Value } from "./station.js" */
+/** @import { RowId, Value } from "./station.js" */
 
 const whole = new Intl.NumberFormat("en");
 const brief = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
@@ -42,12 +42,20 @@ export function valueText(value, room) {
   if (typeof value === "string") return `"${value.length > room ? `${value.slice(0, room)}…` : value}"`;
   if ("digits" in value) return value.digits;
   if ("real" in value) return value.real;
-  const [kind, base64] = "blob" in value ? ["blob", value.blob] : ["text that is not UTF-8", value.text];
-  return `(${kind}, ${size(Math.floor((base64.replace(/=+$/, "").length * 3) / 4))})`;
+  const bytes = atob("blob" in value ? value.blob : value.text);
+  const hex = Array.from(bytes.slice(0, room / 2), (byte) => byte.charCodeAt(0).toString(16).padStart(2, "0"));
+  const literal = hex.length < bytes.length ? `x'${hex.join("")}…' (${size(bytes.length)})` : `x'${hex.join("")}'`;
+  return "blob" in value ? literal : `${literal} as text`;
 }
 
 /** @param {Value[]} key */
 export const keyText = (key) => key.map((part) => valueText(part, 40)).join(", ");
+
+const natural = new Intl.Collator("en", { numeric: true });
+
+/** An order that keeps rows in their places from one refresh to the next. @param {RowId} a @param {RowId} b */
+export const byTableAndKey = (a, b) =>
+  natural.compare(a.table, b.table) || natural.compare(keyText(a.key), keyText(b.key));
 
 /** The station's messages are sentences without their capital and full stop. @param {unknown} error */
 export function sentence(error) {

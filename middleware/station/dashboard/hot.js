@@ -1,13 +1,13 @@
 // The cell's hot set, by table.
 
 import { byId, element, show } from "./dom.js";
-import { counted, exact, keyText, sentence } from "./format.js";
+import { byTableAndKey, counted, exact, keyText, sentence } from "./format.js";
 import { rowButton } from "./quintuples.js";
 import { readHotSet } from "./station.js";
 
 /** @import { HotSet } from "./station.js" */
 
-const SHOWN_PER_TABLE = 16;
+const SHOWN_PER_TABLE = 48;
 
 export async function refreshHotSet() {
   try {
@@ -32,7 +32,7 @@ function showHotSet({ hot, transactions, completed }) {
       element(
         "div",
         { class: "chips" },
-        ...rows.slice(0, SHOWN_PER_TABLE).map((id) => rowButton(id, keyText(id.key))),
+        ...rows.slice(0, SHOWN_PER_TABLE).sort(byTableAndKey).map((id) => rowButton(id, keyText(id.key))),
         rest > 0 ? element("span", { class: "muted small" }, `and ${exact(rest)} more`) : "",
       ),
     );

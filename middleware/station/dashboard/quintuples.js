@@ -1,11 +1,13 @@
 // The quintuple browser: a listing, and one chosen quintuple in full.
 
 import { bar, byId, element, fact, show } from "./dom.js";
-import { counted, duration, exact, keyText, sentence, valueText } from "./format.js";
+import { byTableAndKey, counted, duration, exact, keyText, sentence, valueText } from "./format.js";
 import { keyPart, readQuintuple, readQuintuples, readTables } from "./station.js";
 
 /** @import { Affiliation, Quintuple, RowId } from "./station.js" */
 
+/** The most that the station lists. */
+const LISTED = 100;
 const SHOWN_AFFILIATIONS = 50;
 const SHOWN_CHARACTERS = 2_000;
 
@@ -84,9 +86,10 @@ async function refreshListing() {
   let listed = [];
   let summary;
   try {
-    listed = (await readQuintuples(table)).quintuples;
+    listed = (await readQuintuples(table)).quintuples.sort((a, b) => byTableAndKey(a.id, b.id));
+    const which = listed.length < LISTED ? " in memory" : ": those whose lifetimes end soonest";
     summary = listed.length
-      ? `The ${counted(listed.length, "quintuple")} in memory whose lifetime ends soonest.`
+      ? `${counted(listed.length, "quintuple")}${which}.`
       : "No quintuple to list. One appears when a client reads a row.";
   } catch (error) {
     summary = sentence(error);
