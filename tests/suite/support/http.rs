@@ -18,10 +18,16 @@ pub struct Http {
 
 impl Http {
     pub fn new(url: impl Into<String>) -> Http {
-        #[allow(deprecated, reason = "these tests speak plain HTTP; reqwest only needs some provider")]
+        Http::trusting(url, b"")
+    }
+
+    /// For HTTPS, with the certificates of a test's authority.
+    pub fn trusting(url: impl Into<String>, roots_pem: &[u8]) -> Http {
+        #[allow(deprecated, reason = "any provider will do for these tests")]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        // No roots: loading the system's takes longer than most tests.
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        // Loading the system's roots takes longer than most tests.
+        let roots = reqwest::Certificate::from_pem_bundle(roots_pem).unwrap();
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only(roots).build().unwrap();
         Http { client, url: url.into(), headers: Vec::new() }
     }
 
