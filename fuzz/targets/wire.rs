@@ -4,6 +4,9 @@
 
 #[path = "../../schema/mod.rs"]
 mod schema;
+// `schema` has this only with the feature `station`, which would bring in much else.
+#[path = "../../schema/text.rs"]
+mod text;
 
 use schema::{
     Catalog, Key, Problem, Row, Tag, Value,
@@ -74,7 +77,7 @@ fn codecs(bytes: &[u8]) {
     if let Ok(expanded) = decompress(bytes, 1 << 16) {
         assert!(expanded.len() <= 1 << 16);
     }
-    if let Ok(text) = schema::text::decode(bytes) {
+    if let Ok(text) = text::decode(bytes) {
         assert!(!text.contains(['\r', '\0']));
     }
 }
