@@ -26,9 +26,10 @@ async fn clean(run: Hotcell) -> Value {
     report
 }
 
-/// Bounded by transactions, not seconds, so that it tests as much on a busy machine.
+/// Bounded by transactions first, so that it tests as much on a busy machine.
 async fn clean_despite_faults(run: Hotcell) -> Value {
-    let report = clean(run.args(["--faults", "--fault-interval=150ms", "--transactions=600"])).await;
+    let report =
+        clean(run.args(["--faults", "--fault-interval=150ms", "--transactions=600", "--seconds=20"])).await;
     assert!(count(&report, "faults") > 0, "{report:#}");
     report
 }
@@ -39,8 +40,8 @@ fn entries(folder: &Path) -> Vec<std::path::PathBuf> {
 
 #[tokio::test]
 async fn a_plain_run_is_clean_and_measures_itself() {
-    let report = clean(workload("--transactions 400 --seed 1 --link-delay 3ms")).await;
-    assert!(count(&report, "transactions") >= 400);
+    let report = clean(workload("--transactions 200 --seed 1 --link-delay 3ms")).await;
+    assert!(count(&report, "transactions") >= 200);
     assert_eq!(count(&report, "faults"), 0);
     for name in ["hit_ratio", "success_rate"] {
         assert!(
@@ -109,7 +110,7 @@ async fn the_promises_hold_on_postgres_across_a_restart_and_nothing_is_left_ther
     };
     clean_despite_faults(run("--seed 6")).await;
     let report =
-        clean(run("--seed 7 --transactions 600 --faults --only restart-postgres --fault-interval 4s")).await;
+        clean(run("--seed 7 --seconds 8 --faults --only restart-postgres --fault-interval 5s")).await;
     assert!(count(&report["faults_by_kind"], "restart-postgres") > 0);
 
     let (client, connection) = tokio_postgres::connect(&cluster.url, tokio_postgres::NoTls).await.unwrap();

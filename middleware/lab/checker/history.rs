@@ -138,6 +138,8 @@ impl State {
 pub struct History {
     /// The names of the tables that items refer to.
     pub tables: Vec<String>,
+    /// The table whose items are selections.
+    pub selections: Option<u16>,
     pub before: State,
     /// Each client's events are in its own order. The order between clients means nothing.
     pub events: Vec<Event>,

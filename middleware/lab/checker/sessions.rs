@@ -20,8 +20,11 @@ struct Sessions<'a> {
 
 pub fn check(attempts: &Attempts<'_>, order: &VersionOrder, findings: &mut Findings) {
     let mut sessions = Sessions { attempts, order, seen: Floors::new(), implied: Floors::new() };
+    // A selection that nobody vouches for shows each row as last known, which need not be one version of it.
+    let is_selection = |item: Item| attempts.history.selections == Some(item.0);
     for event in &attempts.history.events {
         match *event {
+            Event::Read(read) if is_selection(read.item) && !read.fresh => {}
             Event::Read(read) => {
                 sessions.check_written(&read, findings);
                 sessions.check_read(&read, None, findings);
@@ -29,10 +32,11 @@ pub fn check(attempts: &Attempts<'_>, order: &VersionOrder, findings: &mut Findi
             Event::Attempt(ref attempt) => {
                 let Some(index) = attempts.index_of(attempt.stamp) else { continue };
                 // An attempt with writes is validated at the origin, so its reads claim nothing by themselves.
-                let fresh = attempt.writes.is_empty() && attempts.all[index].applied;
+                let applied = attempts.all[index].applied;
+                let fresh = applied && attempt.writes.is_empty();
                 let (client, began_us, ended_us) =
                     (attempt.stamp.client(), attempt.began_us, attempt.ended_us);
-                for &(item, version) in &attempt.reads {
+                for &(item, version) in attempt.reads.iter().filter(|read| applied || !is_selection(read.0)) {
                     let read = Read { client, began_us, ended_us, item, version, fresh };
                     sessions.check_read(&read, Some(index), findings);
                 }

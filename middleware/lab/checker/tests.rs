@@ -213,6 +213,22 @@ fn a_client_goes_back_in_time_behind_its_reads_or_its_writes() {
 }
 
 #[test]
+fn a_selection_is_one_version_only_where_it_is_fresh_or_validated() {
+    let then = |next: fn(&mut Story)| {
+        anomalies(|story| {
+            story.history.selections = Some(X.0);
+            story.commit(1, &[(X, ABSENT)], &[X]);
+            next(story);
+        })
+    };
+    assert_eq!(then(|story| story.read(1, X, 99, false)), []);
+    assert_eq!(then(|story| _ = story.attempt(1, &[(X, ABSENT)], &[X])), []);
+    assert_eq!(then(|story| story.read(1, X, 99, true)), [UnwrittenVersion]);
+    assert_eq!(then(|story| story.read(1, X, ABSENT, true)), [BackInTime]);
+    assert_eq!(then(|story| _ = story.commit(1, &[(X, ABSENT)], &[])), [BackInTime]);
+}
+
+#[test]
 fn half_of_a_commit_is_an_anomaly_among_fresh_rows_only() {
     let reading = |first_fresh, second_fresh| {
         anomalies(|story| {

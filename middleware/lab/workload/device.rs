@@ -24,7 +24,7 @@ use crate::{Client, Conflict, Error, OutcomeState, Record, Transaction, Value, f
 const REMEMBERED_STEPS: usize = 24;
 /// Keeps a client that needs no network, or fails at once, from filling the history.
 const IDLE_THINK: Duration = Duration::from_millis(15);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 /// The longest times, in heartbeats.
 const ONLINE_SPELL: f64 = 40.0;

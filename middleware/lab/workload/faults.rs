@@ -23,6 +23,10 @@ use crate::lab::proxy::{Mishap, Proxy};
 
 /// The longest fault, in heartbeats: well past the 2.5 for which rows stay fresh.
 const LONGEST: f64 = 5.0;
+/// A fault waits for a few transactions since the last, for up to so many intervals. On a slow machine the
+/// faults would otherwise leave no history to check.
+const TRANSACTIONS_BETWEEN: u64 = 5;
+const MOST_INTERVALS: u32 = 6;
 const DAY_MS: i64 = 86_400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize, Deserialize)]
@@ -68,12 +72,18 @@ pub async fn inject(plan: &Arc<Plan>, cluster: &Cluster, stop: &CancellationToke
     let mut turns = tokio::time::interval(settings.fault_interval.max(Duration::from_millis(10)));
     turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut deck, mut running) = (Vec::new(), FuturesUnordered::new());
-    let mut result = Ok(());
+    let (mut due, mut waited, mut result) = (0, 0, Ok(()));
     while settings.faults && result.is_ok() {
         tokio::select! {
             () = stop.cancelled() => break,
             Some(passed) = running.next() => result = passed,
             _ = turns.tick() => {
+                let done = cluster.recorder.lock().tally.transactions();
+                waited += 1;
+                if done < due && waited < MOST_INTERVALS {
+                    continue;
+                }
+                (due, waited) = (done + TRANSACTIONS_BETWEEN, 0);
                 // Dealt from a shuffled deck, so that even a short run has one of each.
                 if deck.is_empty() {
                     deck.extend(kinds.iter().copied().filter(possible));

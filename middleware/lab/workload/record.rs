@@ -70,6 +70,13 @@ pub struct Tally {
     pub misses: u64,
 }
 
+impl Tally {
+    /// Those that succeeded without a stay in the outbox.
+    pub fn transactions(&self) -> u64 {
+        self.committed + self.read_only
+    }
+}
+
 pub struct Durations(pub Histogram<u64>);
 
 impl Default for Durations {

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cluster::{Cluster, resident_bytes};
 use super::database::Place;
-use super::layout::Layout;
+use super::layout::{Layout, ORDERS};
 use super::record::Recorder;
 use super::report::{Measured, Memory, Report};
 use super::scratch::Scratch;
@@ -62,6 +62,7 @@ async fn run_at(
     let checking = place.work(async move |place| {
         let history = History {
             tables: plan.layout.tables().map(|table| plan.layout.name(table).to_owned()).collect(),
+            selections: Some(ORDERS),
             before,
             events: std::mem::take(&mut record.events),
             after: origin::state(&place.connect().await?, &plan.layout).await?,
@@ -154,8 +155,7 @@ async fn watch(plan: &Plan, cluster: &Cluster, progress: &ProgressBar, stop: &Ca
         }
         let crashed = cluster.has_crashed().await;
         let record = cluster.recorder.lock();
-        let (transactions, faults) =
-            (record.tally.committed + record.tally.read_only, record.faults.values().sum::<u64>());
+        let (transactions, faults) = (record.tally.transactions(), record.faults.values().sum::<u64>());
         progress.set_message(format!("{second} s, {transactions} transactions, {faults} faults"));
         let full = record.observations >= MAX_OBSERVATIONS;
         if full {

@@ -114,7 +114,7 @@ pub struct Settings {
         requires = "faults"
     )]
     pub only: Vec<Fault>,
-    /// The time from one fault to the next
+    /// The time from one fault to the next; longer while hardly any transaction gets through
     #[arg(long, help_heading = "Faults", value_name = "TIME", default_value = "250ms", value_parser = duration)]
     pub fault_interval: Duration,
     /// A shell command that restarts PostgreSQL, to be run as one of the faults

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 
-use super::device::Device;
+use super::device::{Device, RETRY_PAUSE};
 use super::process::{self, Order};
-use super::{Error, Plan, Result};
+use super::{Error, PATIENCE, Plan, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Phase {
@@ -43,7 +44,14 @@ pub async fn work() -> Result<()> {
     let (phase, _) = watch::channel(assignment.phase);
     let mut devices = Vec::new();
     for (number, stations) in &assignment.clients {
-        devices.push(Device::open(&assignment, *number, stations, phase.subscribe()).await?);
+        let deadline = Instant::now() + PATIENCE;
+        devices.push(loop {
+            match Device::open(&assignment, *number, stations, phase.subscribe()).await {
+                // The disk may be full just now.
+                Err(crate::Error::Storage(_)) if Instant::now() < deadline => sleep(RETRY_PAUSE).await,
+                opened => break opened?,
+            }
+        });
     }
     let obey = async {
         while let Some(order) = orders.recv().await {
