@@ -1,0 +1,3 @@
+pluginManagement { repositories { google(); gradlePluginPortal() } }
+dependencyResolutionManagement { repositories { google(); mavenCentral() } }
+rootProject.name = "hotcell"
