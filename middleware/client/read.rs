@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 
 use super::replica::{Replica, View, provisional};
-use super::shared::Reach;
+use super::shared::{OVERTAKEN_ROUNDS, Reach};
 use super::status::count;
 use super::{Client, Error, Result, Shared, convert};
 use crate::schema::{self, Freshness, Key, RowId};
@@ -206,9 +206,11 @@ impl Shared {
         let insist = need == Need::Latest || views.iter().any(Option::is_none);
         let unmet = ids.iter().zip(&views).filter(|(_, view)| !is_met(view)).map(|(id, _)| id.clone());
         let mut first = Some((unmet.collect::<Vec<_>>(), ids.clone()));
+        let (look_again, mut round) = (&look_again, 0);
         let fetching = self.ask(deadline, insist, || {
             let first = first.take();
-            async {
+            round += 1;
+            async move {
                 // If the missing rows alone did not make one state, all are fetched together.
                 let (mut missing, all) = match first {
                     Some(first) => first,
@@ -221,7 +223,9 @@ impl Shared {
                 let ambiguous = views.iter().flatten().filter(|view| view.is_ambiguous());
                 match ambiguous.filter_map(|view| Some(view.chain.as_ref()?.last_entry)).max() {
                     Some(entry) => self.until_decided(entry).await.map(|()| None),
-                    None => Ok(views),
+                    None => Ok(views.filter(|views| {
+                        round > OVERTAKEN_ROUNDS || !views.iter().any(|view| view.trust.is_overtaken())
+                    })),
                 }
             }
         });

@@ -1,9 +1,12 @@
 //! Reads selections.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde::de::DeserializeOwned;
 
 use super::replica::{Found, Listing};
-use super::shared::applied;
+use super::shared::{OVERTAKEN_ROUNDS, applied};
 use super::status::count;
 use super::{Client, Filter, Need, Result, Shared, convert};
 use crate::schema::message::SelectReply;
@@ -86,6 +89,7 @@ impl Shared {
             return Ok(listing);
         }
         count(&self.tally.misses, 1);
+        let repeats = AtomicUsize::new(0);
         let request = || async {
             let query = query.clone();
             let (asked, request) =
@@ -96,12 +100,14 @@ impl Shared {
             let oldest_entry = self.signal(|signals| signals.replica.oldest_entry);
             let reply: SelectReply = self.post("/v1/select", request).await?;
             self.line_up(&asked.ticket, &reply.basis, applied).await?;
-            self.call(move |replica| {
+            let receiving = self.call(move |replica| {
                 // A write of this client's that was decided meanwhile is no longer pending, and may not be in the reply.
                 let is_late = replica.pulse().oldest_entry != oldest_entry;
                 replica.receive_selection(asked, reply, is_late)
-            })
-            .await
+            });
+            Ok(receiving.await?.filter(|listing| {
+                !listing.trust.is_overtaken() || repeats.fetch_add(1, Relaxed) >= OVERTAKEN_ROUNDS
+            }))
         };
         let error = match self.ask(deadline, need == Need::Latest, request).await {
             Err(error) if error.is_unreachable() && need != Need::Latest => error,

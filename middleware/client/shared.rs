@@ -21,6 +21,8 @@ use crate::schema::message::{Basis, TablesReply};
 
 /// How often a request is repeated because the schema or the history moved under it.
 pub const MAX_ROUNDS: usize = 8;
+/// How often a read is repeated because a confirmation overtook its reply. Then it comes as expired.
+pub const OVERTAKEN_ROUNDS: usize = 4;
 /// A reply waits at most this long for the confirmations that come before it. After that it gives no leases.
 const LINE_UP: Duration = Duration::from_secs(2);
 
@@ -77,7 +79,9 @@ pub struct Shared {
 }
 
 pub fn paused() -> Error {
-    Error::Unavailable("the client is offline by choice, and does not hold the answer; resume it".into())
+    Error::Unavailable(
+        "the replica cannot answer this alone, and the client is offline; try again online".into(),
+    )
 }
 
 pub fn unsteady() -> Error {

@@ -109,7 +109,12 @@ impl Replica {
         let mut answers = Map::default();
         for ((id, held, watched), wire) in asked.rows.into_iter().zip(reply.rows) {
             let arrival = Arrival { watched, ..Arrival::new(&self.mirror(&id.table)?.table, wire, held)? };
-            answers.insert(id, arrival.answer());
+            let mut answer = arrival.answer();
+            if self.state.recent.mark(&Subject::Row(id.clone())).changed > place.position.seq {
+                // A confirmation overtook the reply, and the app may have seen the rest of that commit.
+                answer.trust = Trust::NONE;
+            }
+            answers.insert(id, answer);
             self.install(arrival, place)?;
         }
         Ok(Some(answers))

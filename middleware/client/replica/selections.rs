@@ -315,7 +315,8 @@ impl Replica {
                 place,
             )?;
         }
-        let mut trust = Trust { freshness: reply.freshness, ..Trust::FULL };
+        let mut trust =
+            if validity.changed { Trust::NONE } else { Trust { freshness: reply.freshness, ..Trust::FULL } };
         let newer = if is_late && validity.term == 0 {
             self.state.recent.installed_after(&table.name, place)
         } else {

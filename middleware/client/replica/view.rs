@@ -37,6 +37,11 @@ impl Trust {
         }
     }
 
+    /// Of an answer: whether a confirmation outdated it while it travelled.
+    pub fn is_overtaken(self) -> bool {
+        self.freshness == Freshness::Expired && !self.settled
+    }
+
     pub fn unvouched(self) -> Trust {
         Trust { freshness: self.freshness.max(Freshness::Predicted), settled: false, ..self }
     }
