@@ -117,7 +117,8 @@ impl Device {
             Err(Error::Unavailable(reason)) if unreachable != Unreachable::Fail => {
                 // The command would wait out the deadline again. A station that is only cut off from its
                 // origin still has rows to give.
-                let answers = self.client.status().await?.link == LinkState::Connected;
+                let answers =
+                    matches!(self.client.status().await?.link, LinkState::Connected | LinkState::Live);
                 if unreachable == Unreachable::GoOffline && !answers {
                     self.client.pause().await;
                 }

@@ -8,16 +8,27 @@
 #[macro_use]
 mod support;
 
+mod bad_networks;
+mod cheap_return;
+mod client_commands;
 mod curl_is_a_client;
 mod defaults_are_safe;
+mod exactly_once;
+mod examples;
+mod fidelity;
+mod hermitage;
 mod limits_hold;
+mod odd_devices;
 mod offline_work;
 mod nginx_stands_in_front;
 mod only_holders_are_told;
 mod openapi_is_true;
+mod pins_match;
 mod policies_measure_up;
 mod replicas_follow;
+mod schema_changes;
 mod secrets_stay_secret;
+mod serve_command;
 mod stations_chain;
 mod the_cache_is_warm_and_bounded;
 mod the_replica_is_bounded;

@@ -7,7 +7,7 @@ use super::shop::{Product, Shop, Shopper};
 use crate::cli::device::name;
 use crate::cli::table::count;
 use crate::cli::{Failure, Result, output};
-use crate::{Client, Row};
+use crate::{Client, LinkState, Row, Status};
 
 const KETTLE: i64 = 1;
 const TEAPOT: i64 = 10;
@@ -49,7 +49,8 @@ async fn read(client: &Client, who: &str, product: i64) -> Result {
     let started = Instant::now();
     let row = client.get("product", product).await?;
     let took = started.elapsed();
-    let source = if client.status().await?.counters.hits > hits { "replica" } else { "station" };
+    let Status { counters, link, .. } = client.status().await?;
+    let source = if counters.hits > hits || link == LinkState::Paused { "replica" } else { "station" };
     say(format!("{who} reads: {}, from the {source} in {took:.1?}", describe(&row)))
 }
 

@@ -1,0 +1,180 @@
+//! No stale row passes as fresh, and no write is lost, however the network misbehaves.
+
+use std::time::Duration;
+
+use hotcell::{Client, Error, Filter, Freshness, Need, OutcomeState, Record, filter};
+
+use crate::support::{
+    Device, Fault, Kind, Launch, Origin, Proxy, Server, eventually, eventually_eq, local_rows, samples,
+    within,
+};
+
+on_every_origin!(
+    a_late_reply_loses_to_the_confirmation_that_outdates_it,
+    an_early_reply_shows_no_half_commit,
+    a_silent_connection_ends_freshness,
+    a_dropped_affiliation_is_never_silent,
+    a_captive_portal_settles_nothing,
+);
+
+const QUICK_HEARTBEAT: &str = "[station]\nheartbeat = '400ms'";
+
+struct Stage {
+    client: Client,
+    proxy: Proxy,
+    server: Server,
+    origin: Origin,
+    device: Device,
+}
+
+impl Stage {
+    async fn new(kind: Kind, config: &str) -> Stage {
+        let origin = Origin::new(kind, samples::BANK).await;
+        let server = Launch::on(&origin).config(config).start().await;
+        let proxy = Proxy::to(server.url()).await;
+        let device = Device::new(proxy.url());
+        Stage { client: device.open().await, proxy, server, origin, device }
+    }
+
+    /// Opens the replica again, with a deadline that the test can afford to wait out.
+    async fn impatient(mut self) -> Stage {
+        self.client.close().await;
+        self.client = self.device.builder().deadline(Duration::from_secs(1)).open().await.unwrap();
+        eventually("the client is back", async || self.client.sync().await.is_ok()).await;
+        self
+    }
+
+    /// Reads the account until the replica holds it as fresh.
+    async fn await_fresh(&self, id: i64, balance: i64) {
+        let read = async || read(&self.client, id, Need::Fresh).await.ok();
+        eventually_eq("the row is fresh", Some((balance, Freshness::Fresh)), read).await;
+    }
+
+    async fn await_withheld(&self) {
+        eventually("the proxy withholds a reply", async || self.proxy.withheld() > 0).await;
+    }
+}
+
+async fn read(client: &Client, id: i64, need: Need) -> Result<(i64, Freshness), Error> {
+    let row = client.get_with::<Record>("account", id, need).await?;
+    Ok((row.value.unwrap()["balance"].as_i64().unwrap(), row.freshness))
+}
+
+async fn a_late_reply_loses_to_the_confirmation_that_outdates_it(kind: Kind) {
+    let stage = Stage::new(kind, "").await;
+    let Stage { client, proxy, origin, .. } = &stage;
+    client.pin("entry", Filter::all()).await.unwrap();
+    // Commits a balance, and lets the held reply go once the client has seen the rest of that commit.
+    let overtake = async |balance: i64| {
+        stage.await_withheld().await;
+        let commit =
+            format!("UPDATE account SET balance = {balance}; INSERT INTO entry VALUES ({balance}, 1, 0)");
+        origin.execute(&format!("BEGIN; {commit}; COMMIT")).await;
+        let latest = async || local_rows(client, "SELECT max(id) FROM entry").await[0][0].as_i64();
+        eventually_eq("the confirmation arrives", Some(balance), latest).await;
+        proxy.set(Fault::None);
+        proxy.reset_counts();
+    };
+
+    proxy.set(Fault::HoldReplies("POST /v1/read"));
+    let (row, ()) = tokio::join!(read(client, 1, Need::Fresh), overtake(7));
+    assert_eq!(row.unwrap(), (7, Freshness::Fresh));
+    assert_eq!(read(client, 1, Need::Predicted).await.unwrap(), (7, Freshness::Fresh));
+
+    proxy.set(Fault::HoldReplies("POST /v1/select"));
+    let (page, ()) =
+        tokio::join!(client.select::<(i64, String, i64)>("account", filter("id > 2", [])), overtake(8));
+    let page = page.unwrap();
+    assert_eq!((page.rows, page.freshness), (vec![(3, "Cy".into(), 8)], Freshness::Fresh));
+}
+
+async fn an_early_reply_shows_no_half_commit(kind: Kind) {
+    let stage = Stage::new(kind, "").await.impatient().await;
+    stage.await_fresh(1, 100).await;
+    stage.proxy.set(Fault::HoldReplies("GET /v1/events"));
+    stage.origin.execute("UPDATE account SET balance = 7").await;
+    let latest = stage.server.http().header("cache-control", "no-cache");
+    assert_eq!(latest.get("/v1/tables/account/rows/2").await.json(200)["values"]["balance"], 7);
+
+    // The reply on row 2 overtakes the confirmation that row 1 changed in the same commit.
+    let second = read(&stage.client, 2, Need::Fresh).await.ok();
+    let first = read(&stage.client, 1, Need::Predicted).await.ok();
+    assert_ne!((first, second), (Some((100, Freshness::Fresh)), Some((7, Freshness::Fresh))));
+    assert!(stage.proxy.requests("POST /v1/read") >= 2);
+    stage.proxy.set(Fault::None);
+    stage.await_fresh(1, 7).await;
+    stage.await_fresh(2, 7).await;
+}
+
+async fn a_silent_connection_ends_freshness(kind: Kind) {
+    // The second is a proxy that buffers only the event stream.
+    for fault in [Fault::Silent, Fault::HoldReplies("GET /v1/events")] {
+        let stage = Stage::new(kind, QUICK_HEARTBEAT).await.impatient().await;
+        stage.await_fresh(1, 100).await;
+        stage.proxy.set(fault);
+        stage.origin.execute("UPDATE account SET balance = 7").await;
+        // The promise is a bound in time: 2.5 heartbeats.
+        tokio::time::sleep(Duration::from_millis(1_000)).await;
+        assert_ne!(read(&stage.client, 1, Need::Predicted).await.unwrap(), (100, Freshness::Fresh));
+        stage.proxy.set(Fault::None);
+        stage.await_fresh(1, 7).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn heartbeats_do_not_vouch_for_a_dead_feed() {
+    let mut stage = Stage::new(Kind::Edge, QUICK_HEARTBEAT).await.impatient().await;
+    stage.await_fresh(1, 100).await;
+    stage.origin.root.as_mut().unwrap().kill();
+    stage.origin.execute("UPDATE account SET balance = 7").await;
+    tokio::time::sleep(Duration::from_millis(1_000)).await;
+    let held = read(&stage.client, 1, Need::Fresh).await.unwrap();
+    assert!(matches!(held, (100, Freshness::Predicted | Freshness::Expired)), "{held:?}");
+    assert!(matches!(read(&stage.client, 2, Need::Fresh).await, Err(Error::Unavailable(_))));
+    let queued = stage.client.commit_json(&samples::deposit(1, 5)).await.unwrap();
+    assert_eq!(queued.state, OutcomeState::Queued);
+
+    stage.origin.root.as_mut().unwrap().restart().await;
+    within("the outcome", stage.client.outcome(&queued.id.unwrap())).await.unwrap();
+    stage.await_fresh(1, 12).await;
+}
+
+async fn a_dropped_affiliation_is_never_silent(kind: Kind) {
+    let stage = Stage::new(kind, "[limits]\naffiliations_per_link = 2").await;
+    for balance in [7, 8] {
+        stage.origin.execute(&format!("UPDATE account SET balance = {balance}")).await;
+        stage.client.sync().await.unwrap();
+        for id in [1, 2, 3, -4] {
+            assert_eq!(read(&stage.client, id, Need::Fresh).await.unwrap(), (balance, Freshness::Fresh));
+        }
+    }
+}
+
+async fn a_captive_portal_settles_nothing(kind: Kind) {
+    let stage = Stage::new(kind, "").await;
+    stage.proxy.set(Fault::Portal("POST"));
+    let queued = stage.client.commit_json(&samples::deposit(1, 5)).await.unwrap();
+    stage.await_withheld().await;
+    assert!(matches!(read(&stage.client, 2, Need::Fresh).await, Err(Error::Unavailable(_))));
+    let status = stage.client.status().await.unwrap();
+    assert_eq!((queued.state, status.outbox, status.conflicts), (OutcomeState::Queued, 1, 0));
+
+    stage.proxy.set(Fault::None);
+    within("the outcome", stage.client.outcome(&queued.id.unwrap())).await.unwrap();
+    assert_eq!(stage.origin.integer("SELECT balance FROM account WHERE id = 1").await, 105);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_that_closes_at_once_is_not_reopened_in_a_loop() {
+    let stage = Stage::new(Kind::Sqlite, "").await;
+    for fault in [Fault::Cut, Fault::CloseAfter("GET /v1/events", "hello")] {
+        stage.client.pause().await;
+        stage.proxy.set(fault);
+        stage.proxy.reset_counts();
+        stage.client.resume().await;
+        eventually("the client tries again", async || stage.proxy.connections() >= 2).await;
+        // A slow machine only lowers the count.
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        assert!(stage.proxy.connections() <= 12, "{fault:?}: {} connections", stage.proxy.connections());
+    }
+}
