@@ -1,5 +1,6 @@
 //! Ends a transaction: commits it, queues it, or has it run again.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
@@ -188,7 +189,7 @@ impl Shared {
         };
         match timeout(INDICATION_PATIENCE.min(self.deadline), waiting).await {
             Ok(resolved) => resolved,
-            Err(_) => self.call(move |replica| Ok(replica.forget_indications(&ids))).await,
+            Err(_) => self.worker.run(move |replica| replica.forget_indications(&ids)).await,
         }
     }
 
@@ -201,17 +202,20 @@ impl Shared {
     ) -> Result<Outcome<()>> {
         crash_point("after-outbox-write");
         let Awaited { entry, id, mut outcome } = awaited;
-        let stuck = tokio::select! {
+        // If the entry is decided, its outcome follows, unless the file failed and took the decision back.
+        let getting_stuck = async {
+            self.until_decided(entry).await?;
+            std::future::pending::<Result<Infallible>>().await
+        };
+        let Err(stuck) = tokio::select! {
             biased;
             told = &mut outcome => return told.unwrap_or(Err(Error::Closed)),
-            waited = self.by(deadline, self.until_decided(entry)) => match waited {
-                Ok(()) => return outcome.await.unwrap_or(Err(Error::Closed)),
-                Err(stuck) => stuck,
-            },
+            stuck = self.by(deadline, getting_stuck) => stuck,
         };
-        if online_only {
-            self.worker.call(move |replica| replica.withdraw(entry, stuck)).await?;
-        }
+        // Also lets a step that is deciding the entry right now hand its outcome over.
+        self.worker
+            .call(move |replica| if online_only { replica.withdraw(entry, stuck) } else { Ok(()) })
+            .await?;
         outcome.close();
         match outcome.try_recv() {
             Ok(told) => told,

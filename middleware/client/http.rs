@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use reqwest::header::{
     ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, RETRY_AFTER,
@@ -203,7 +204,7 @@ impl Shared {
         let url = format!("{station}{}", request.path);
         let not_before = self.http.not_before.lock().get(&url).copied();
         if let Some(not_before) = not_before.filter(|not_before| *not_before > Instant::now()) {
-            self.in_time(&station, hops, Duration::MAX, async { Ok(sleep_until(not_before).await) }).await?;
+            self.in_time(&station, hops, Duration::MAX, sleep_until(not_before).map(Ok)).await?;
         }
         let (body, is_compressed) = match request.body {
             Some(body) if body.len() >= MIN_COMPRESSED_BYTES => {

@@ -107,7 +107,7 @@ impl Client {
         let shared = &self.shared;
         let telling = async {
             let _ = shared.tell_news().await;
-            let link = shared.worker.call(|replica| Ok(replica.link_id())).await?.ok_or_else(paused)?;
+            let link = shared.worker.run(|replica| replica.link_id()).await?.ok_or_else(paused)?;
             // Otherwise the client would take the end of its link for a fault, and open another.
             shared.stop.cancel();
             shared

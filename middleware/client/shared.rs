@@ -108,12 +108,12 @@ impl Shared {
     pub async fn wait_for<T>(&self, mut look: impl FnMut(&Signals) -> Option<T>) -> Result<T> {
         let mut signals = self.signals.subscribe();
         loop {
-            match &*signals.borrow_and_update() {
+            let found = match &*signals.borrow_and_update() {
                 signals if signals.reach == Reach::Closed => return Err(Error::Closed),
-                signals => match look(signals) {
-                    Some(found) => return Ok(found),
-                    None => {}
-                },
+                signals => look(signals),
+            };
+            if let Some(found) = found {
+                return Ok(found);
             }
             signals.changed().await.map_err(|_| Error::Closed)?;
         }

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::commit::Attempts;
-use super::replica::writes::{self, Laying, as_operands, operands, plain, plain_mut};
+use super::replica::writes::{self, Laying, as_operands, plain};
 use super::replica::{Draft, Schema, Selected, View, provisional};
 use super::{Client, Error, Filter, Need, Page, Record, Result, convert};
 use crate::schema::message::Write;
@@ -76,10 +76,8 @@ impl Transaction {
         let wider =
             Query { limit: query.limit.map(|limit| limit.saturating_add(own.len())), ..query.clone() };
         let before_entry = shared.signal(|signals| signals.replica.next_entry);
-        let mut listing = match self.attempts.doubts_selections {
-            true => shared.list(&wider, Need::Latest).await,
-            false => shared.list(&wider, Need::Fresh).await,
-        };
+        let need = if self.attempts.doubts_selections { Need::Latest } else { Need::Fresh };
+        let mut listing = shared.list(&wider, need).await;
         if self.attempts.doubts_selections && listing.as_ref().is_err_and(Error::is_unreachable) {
             listing = shared.list(&wider, Need::Predicted).await;
         }

@@ -108,7 +108,7 @@ impl QueryWatcher {
                     {
                         Some(changed) => changed,
                         None => {
-                            shared.worker.call(move |replica| Ok(replica.changed_since(&own, revision))).await
+                            shared.worker.run(move |replica| replica.changed_since(&own, revision)).await
                                 != Ok(false)
                         }
                     };
@@ -167,7 +167,7 @@ impl RowWatcher {
     fn unwatch(&self, watched: Option<(RowId, Receiver<()>)>) {
         if let Some((id, changes)) = watched {
             drop(changes);
-            drop(self.client.shared.worker.call(move |replica| Ok(replica.unwatch(&id))));
+            drop(self.client.shared.worker.run(move |replica| replica.unwatch(&id)));
         }
     }
 

@@ -60,6 +60,15 @@ impl Worker {
         answer(receiver)
     }
 
+    /// As [`Self::call`], for a job that cannot fail by itself.
+    pub fn run<T, F>(&self, job: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(&mut Replica) -> T + Send + 'static,
+    {
+        self.call(|replica| Ok(job(replica)))
+    }
+
     /// Looks at the replica's memory from the caller's own thread, unless a step is running.
     pub fn quickly<T>(&self, look: impl FnOnce(&mut Replica) -> Option<T>) -> Option<T> {
         look(self.replica.try_lock().or_else(|| self.replica.try_lock_for(QUICK_PATIENCE))?.as_mut()?)

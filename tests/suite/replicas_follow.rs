@@ -277,3 +277,43 @@ async fn broadcast_rows_are_fresh_only_while_reports_arrive() {
     stage.proxy.set(Fault::Cut);
     assert_ne!(held().await, Freshness::Fresh);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_follows_the_renaming_of_what_its_filter_names() {
+    for mode in [Mode::Push, Mode::Broadcast] {
+        let mut stage = Stage::new(Kind::Sqlite, mode, "auto").await;
+        stage.db.pin("tasks", filter(OWNED, [])).await.unwrap();
+        for migration in [
+            "ALTER TABLE tasks ADD done INTEGER DEFAULT 0",
+            "ALTER TABLE tasks RENAME list TO folder",
+            "ALTER TABLE tasks RENAME TO jobs",
+            "ALTER TABLE lists RENAME owner TO keeper",
+        ] {
+            stage.origin.execute(migration).await;
+            stage.db.sync().await.unwrap();
+        }
+        stage.reopen().await;
+        stage.origin.execute("UPDATE lists SET keeper = 1 - keeper").await;
+        assert_eq!(stage.db.sync().await.unwrap().stuck, None);
+        let expected = stage.origin.query("SELECT * FROM jobs WHERE folder IN (0, 2) ORDER BY id").await;
+        assert_eq!(local_rows(&stage.db, "SELECT * FROM jobs ORDER BY id").await, expected);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_past_the_stations_limit_is_refused_and_stops_no_other() {
+    let origin = Origin::new(Kind::Sqlite, TASKS).await;
+    let station = Launch::on(&origin).config("[limits]\npins_per_link = 2").start().await;
+    let device = Device::new(station.url());
+    let db = device.open().await;
+    for list in 0..3 {
+        match db.pin("tasks", filter("list = ?", [list])).await {
+            Ok(rows) => assert!(rows == 10 && list < 2),
+            Err(error) => assert!(error.to_string().contains("pins_per_link") && list == 2, "{error}"),
+        }
+    }
+    db.close().await;
+    origin.execute("DELETE FROM tasks WHERE id = 1").await;
+    let status = device.open().await.status().await.unwrap();
+    assert_eq!((status.pins, status.rows, status.stuck), (2, 19, None));
+}

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Backoff;
 use super::connection::Attempt;
 use crate::client::http::Request;
-use crate::client::replica::{Followed, Replica};
+use crate::client::replica::Followed;
 use crate::client::shared::{MAX_ROUNDS, unsteady};
 use crate::client::{Error, Result, Shared};
 use crate::policy::report::Report;
@@ -20,7 +20,7 @@ const WITHOUT_REPORTS_MS: u64 = 10_000;
 /// Learns the station's epoch and clock.
 async fn ask_for_terms(shared: &Shared) -> Result<()> {
     for _ in 0..MAX_ROUNDS {
-        let (ticket, request) = shared.worker.call(|replica| Ok(replica.ask_for_terms())).await?;
+        let (ticket, request) = shared.worker.run(|replica| replica.ask_for_terms()).await?;
         let reply: SyncReply = shared.post("/v1/sync", request).await?;
         shared.agree_on(reply.basis.schema, &reply.user).await?;
         if shared.worker.call(move |replica| replica.accept_terms(&ticket, reply)).await? {
@@ -44,7 +44,7 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
     }
     let (mut backoff, mut resyncs) = (Backoff::new(), 0);
     loop {
-        if !shared.worker.call(|replica: &mut Replica| Ok(replica.has_broadcast())).await? {
+        if !shared.worker.run(|replica| replica.has_broadcast()).await? {
             ask_for_terms(shared).await?;
         }
         let began = Instant::now();

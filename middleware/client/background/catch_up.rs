@@ -1,7 +1,7 @@
 //! Brings pins up to date: a sync and, where tags differ, a comparison, some reads and another sync.
 
 use super::chores::Lasting;
-use crate::client::replica::{CatchUp, Finish};
+use crate::client::replica::{CatchUp, Finish, PinId};
 use crate::client::shared::{MAX_ROUNDS, unsteady};
 use crate::client::{Error, Result, Shared};
 use crate::schema::message::{CompareReply, ReadReply, ReadRequest, Standing, SyncReply, WantedRow};
@@ -17,7 +17,7 @@ pub async fn catch_up_pins(shared: &Shared) -> Result<Lasting> {
         }
         let finish = stage_and_finish(shared, catch_up).await;
         if !matches!(finish, Ok(Finish::Done | Finish::Unfollowed)) {
-            shared.worker.call(|replica| Ok(replica.end_catch_up())).await?;
+            shared.worker.run(|replica| replica.end_catch_up()).await?;
         }
         match finish? {
             Finish::Again => {}
@@ -44,7 +44,15 @@ async fn stage_and_finish(shared: &Shared, mut catch_up: CatchUp) -> Result<Fini
                 Ok((catch_up, request))
             })
             .await?;
-        let SyncReply { basis, pins, .. } = shared.post("/v1/sync", request).await?;
+        let newest = request.pins.last().map(|pin| pin.id as PinId);
+        let SyncReply { basis, pins, .. } = match (shared.post("/v1/sync", request).await, newest) {
+            // Too many pins for the station. The newest gives way, so that the others stay current.
+            (Err(error @ Error::Invalid(_)), Some(newest)) => {
+                shared.worker.call(move |replica| replica.fail_pin(newest, error, false)).await?;
+                return Ok(Finish::Again);
+            }
+            (reply, _) => reply?,
+        };
         shared.line_up(&ticket, &basis, |pulse, event| pulse.received >= event).await?;
         after = Some(basis.position);
         let staging = shared.worker.call(move |replica| {

@@ -103,7 +103,7 @@ pub async fn keep_connected(shared: Arc<Shared>) -> Result<()> {
             () = connect_again_and_again(&shared, route) => {}
             rerouted = shared.wait_until(|signals| signals.route != route) => rerouted?,
         }
-        let _ = shared.worker.call(|replica| Ok(replica.lose_contact())).await;
+        let _ = shared.worker.run(|replica| replica.lose_contact()).await;
     }
 }
 
@@ -113,7 +113,7 @@ async fn connect_again_and_again(shared: &Shared, route: u64) {
         let attempt = Attempt { shared, route, connected_at: Default::default() };
         let Err(error) = attempt.follow().await;
         tracing::debug!(%error, "the connection to the station has ended");
-        let _ = shared.worker.call(|replica| Ok(replica.lose_contact())).await;
+        let _ = shared.worker.run(|replica| replica.lose_contact()).await;
         let lasted = attempt.connected_at.get().map(Instant::elapsed);
         if lasted.is_some_and(|lasted| lasted >= HEALTHY_AFTER) {
             backoff = Backoff::new();

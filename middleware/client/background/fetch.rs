@@ -98,7 +98,8 @@ pub async fn keep_fetching(shared: Arc<Shared>, mut wants: mpsc::UnboundedReceiv
         let (batch, own) = (take_batch(&mut waiting, most), shared.clone());
         super::spawn(&shared, async move {
             serve(&own, batch).await;
-            Ok(drop(slot))
+            drop(slot);
+            Ok(())
         });
     }
 }

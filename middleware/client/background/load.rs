@@ -9,7 +9,7 @@ use crate::schema::message::{LoadFrame, LoadRequest};
 
 pub async fn load_pins(shared: &Shared) -> Result<Lasting> {
     let mut last = (0, 0);
-    while let Some((loading, request)) = shared.worker.call(|replica| Ok(replica.next_load())).await? {
+    while let Some((loading, request)) = shared.worker.run(|replica| replica.next_load()).await? {
         last = (loading.pin, if last.0 == loading.pin { last.1 + 1 } else { 0 });
         if last.1 == MAX_ROUNDS {
             return Err(unsteady());

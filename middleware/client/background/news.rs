@@ -26,7 +26,7 @@ impl Shared {
         if self.signal(|signals| signals.reach != Reach::Online || !signals.replica.has_news) {
             return Ok(());
         }
-        let (released, transactions) = self.worker.call(|replica| Ok(replica.take_news())).await?;
+        let (released, transactions) = self.worker.run(|replica| replica.take_news()).await?;
         let limits = self.schema().await?.limits;
         if let Some(mut released) = released {
             while !released.rows.is_empty() || !released.ids.is_empty() {

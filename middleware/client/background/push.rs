@@ -71,7 +71,7 @@ fn parse(raw: Vec<RawEvent>) -> Result<(Vec<Event>, Option<String>)> {
 /// Returns the stream, its hello and the events that came with that.
 async fn open(shared: &Shared) -> Result<(Stream<'_>, Hello, Vec<RawEvent>)> {
     let mut request = Request::get("/v1/events");
-    request.last_event_id = shared.worker.call(|replica| Ok(replica.last_event_id())).await?;
+    request.last_event_id = shared.worker.run(|replica| replica.last_event_id()).await?;
     request.slowness = 12;
     let mut stream =
         Stream { incoming: shared.send(request).await?.accepted().await?, splitter: Splitter::default() };
@@ -102,7 +102,7 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
     shared.agree_on(hello.schema, &hello.user).await?;
     let (link, silence) =
         (hello.link.clone(), Duration::from_millis(hello.heartbeat_ms.clamp(500, 3_600_000) * 3));
-    if shared.worker.call(move |replica| Ok(replica.greet(&hello, requested_ms))).await? == 0 {
+    if shared.worker.run(move |replica| replica.greet(&hello, requested_ms)).await? == 0 {
         return Err(link_ended("it was given up while it was being resumed"));
     }
     let mut vouched_at = Instant::now();
@@ -118,7 +118,7 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
             shared.try_next_station();
         }
         if let Some(reason) = reset {
-            shared.worker.call(|replica| Ok(replica.end_term())).await?;
+            shared.worker.run(|replica| replica.end_term()).await?;
             return Err(link_ended(&reason));
         }
         attempt.go_online();

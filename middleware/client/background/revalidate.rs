@@ -74,7 +74,7 @@ async fn refresh(shared: &Shared, doubted: Vec<RowId>) -> Result<()> {
     if doubted.is_empty() {
         return Ok(());
     }
-    let chosen = shared.worker.call(move |replica| Ok(replica.rows_to_refresh(doubted, left_bytes))).await?;
+    let chosen = shared.worker.run(move |replica| replica.rows_to_refresh(doubted, left_bytes)).await?;
     for ids in chosen.chunks(REFRESH_ROWS.min(shared.schema().await?.limits.rows).max(1)) {
         let rows = shared.fetch_in_background(ids.to_vec()).await?;
         shared.queues.allowance.lock().spent_bytes +=

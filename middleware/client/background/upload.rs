@@ -29,7 +29,7 @@ pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
             shared.signals.send_if_modified(|signals| signals.upload_problem.take().is_some());
             continue;
         };
-        let _ = shared.worker.call(|replica| Ok(replica.give_up_batch())).await;
+        let _ = shared.worker.run(|replica| replica.give_up_batch()).await;
         if matches!(error, Error::Invalid(_)) && most > 1 {
             // Too large for the station, or for a proxy before it.
             most = most.min(shared.signal(|signals| signals.replica.outbox)).div_ceil(4).max(1);

@@ -120,9 +120,10 @@ impl Replica {
         };
         if staged.whole {
             mirror.for_each(&self.db, |row| {
-                Ok(if !pending.contains_key(&row.id) {
-                    held(&row)
-                })
+                if !pending.contains_key(&row.id) {
+                    held(&row);
+                }
+                Ok(())
             })?;
             let in_table = pending.iter().filter(|(id, _)| id.table == mirror.table.name);
             in_table.filter_map(|(_, pending)| pending.base.as_deref()).for_each(&mut held);

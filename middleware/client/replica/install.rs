@@ -108,6 +108,12 @@ impl Replica {
         let place = self.place(&asked.ticket, &reply.basis)?;
         let mut answers = Map::default();
         for ((id, held, watched), wire) in asked.rows.into_iter().zip(reply.rows) {
+            // A station that has lost its origin may offer a version that is older than the replica's.
+            if let Some(row) = held.clone().filter(|_| wire.freshness == Freshness::Expired) {
+                answers
+                    .insert(id, Arrival { freshness: Freshness::Expired, ..Arrival::bare(row, 0) }.answer());
+                continue;
+            }
             let arrival = Arrival { watched, ..Arrival::new(&self.mirror(&id.table)?.table, wire, held)? };
             let mut answer = arrival.answer();
             if self.state.recent.mark(&Subject::Row(id.clone())).changed > place.position.seq {

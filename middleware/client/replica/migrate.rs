@@ -8,14 +8,14 @@ use rusqlite::params_from_iter;
 use super::Replica;
 use super::file::{execute, write_document};
 use super::mirror::{definition, indexes, stored_columns};
-use super::overlay::encode_version;
+
 use super::pins::Load;
 use crate::client::{Error, Result};
 use crate::schema::catalog::CatalogSpec;
 use crate::schema::codec::decode_values;
 use crate::schema::message::{SelectionSpec, TablesReply};
 use crate::schema::query::Query;
-use crate::schema::{Catalog, Code, Column, Problem, Row, Set, Skipped, Table, Value, quote};
+use crate::schema::{Catalog, Code, Column, Problem, Set, Skipped, Table, Value, quote};
 
 /// What becomes of a mirror.
 struct Change {

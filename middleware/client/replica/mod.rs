@@ -256,16 +256,24 @@ impl Replica {
     pub fn step<T>(&mut self, job: impl FnOnce(&mut Replica) -> Result<T>) -> Result<T> {
         let outcome = self.try_step(job);
         if outcome.is_err() {
-            self.needs_reload = true;
-            self.state.link = term::Link::default();
-            for (waiter, _) in std::mem::take(&mut self.state.decided) {
-                self.session.waiters.entry(waiter.entry).or_default().push(waiter);
-            }
-            if !self.db.is_autocommit() {
-                let _ = self.db.execute_batch("ROLLBACK");
+            self.roll_back();
+            // At once, so that nobody acts on what the failed step left in memory.
+            if self.try_step(|_| Ok(())).is_err() {
+                self.roll_back();
             }
         }
         outcome?
+    }
+
+    fn roll_back(&mut self) {
+        self.needs_reload = true;
+        self.state.link = term::Link::default();
+        for (waiter, _) in std::mem::take(&mut self.state.decided) {
+            self.session.waiters.entry(waiter.entry).or_default().push(waiter);
+        }
+        if !self.db.is_autocommit() {
+            let _ = self.db.execute_batch("ROLLBACK");
+        }
     }
 
     fn try_step<T>(&mut self, job: impl FnOnce(&mut Replica) -> Result<T>) -> Result<Result<T>> {

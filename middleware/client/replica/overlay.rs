@@ -63,7 +63,7 @@ pub struct Chain {
     pub last_entry: u64,
 }
 
-pub fn encode_version(row: &Option<Arc<Row>>) -> Option<Vec<u8>> {
+fn encode_version(row: &Option<Arc<Row>>) -> Option<Vec<u8>> {
     row.as_ref().map(|row| encode_values(row.values.as_deref().unwrap_or_default()))
 }
 

@@ -150,7 +150,8 @@ impl Pins {
     }
 
     /// Another station, or the same one later, may serve what this one refused.
-    pub fn forget_problems(&mut self) {
+    pub fn begin_term(&mut self) {
+        self.unsaved.extend(self.by_id.keys());
         self.by_id.values_mut().filter(|pin| pin.filter.is_some()).for_each(|pin| pin.problem = None);
     }
 
@@ -193,6 +194,8 @@ impl Replica {
             self.state.pins.insert(id, pin);
         }
         self.rest_pins();
+        // The file says as much until another term begins. Writing nothing keeps a full disk readable.
+        self.state.pins.unsaved.clear();
         Ok(())
     }
 
@@ -294,7 +297,10 @@ impl Replica {
         execute(&self.db, "DELETE FROM _hotcell_members WHERE pin IN (?1, -?1)", [id])?;
         let Ok(mirror) = self.mirror(table) else { return Ok(()) };
         if whole {
-            mirror.for_each(&self.db, |row| Ok(keys.push(row.id.key)))?;
+            mirror.for_each(&self.db, |row| {
+                keys.push(row.id.key);
+                Ok(())
+            })?;
         }
         for id in keys.into_iter().map(|key| mirror.id(key)) {
             self.state.decoded.remove(&id);

@@ -268,7 +268,7 @@ impl Replica {
             return Ok(None);
         }
         let table = self.mirror(&query.table.name)?.table.clone();
-        let mut arrivals: Vec<Arrival> = match reply.unchanged {
+        let arrivals: Vec<Arrival> = match reply.unchanged {
             true => held.into_iter().map(|row| self.as_before(row, &reply)).collect(),
             false => {
                 reply.rows.into_iter().map(|wire| Arrival::new(&table, wire, None)).collect::<Result<_>>()?
@@ -295,7 +295,9 @@ impl Replica {
         validity.lifetime_ms = if reply.freshness == Freshness::Expired { 0 } else { reply.lifetime_ms };
         let rows: Vec<Arc<Row>> = arrivals.iter().map(|arrival| arrival.row.clone()).collect();
         let is_latest = self.state.selections.get(&query).is_none_or(|old| old.validity.seq <= validity.seq);
-        if is_latest {
+        // With no lease on offer, the page may be older than its position: it is an answer, but is not held.
+        let is_exact = reply.freshness == Freshness::Fresh || reply.lease_ms > 0;
+        if is_latest && is_exact {
             if let Some(old) = self.state.selections.by_query.get(&unlimited(&query)) {
                 self.drop_selection(*old)?;
             }
@@ -307,7 +309,7 @@ impl Replica {
             )?;
         }
         let by_link = self.state.link.broadcast.is_none();
-        for arrival in arrivals.drain(..) {
+        for arrival in arrivals.into_iter().filter(|_| is_exact) {
             let lease_ms = if is_latest && validity.term != 0 { reply.lease_ms } else { 0 };
             let freshness = arrival.freshness.max(reply.freshness);
             self.install(

@@ -3,12 +3,11 @@
 use super::file::{execute, to_json};
 use super::install::Arrival;
 use super::outbox::{Batch, Entry};
-use super::recent::Place;
-use super::writes::{plain_key, target};
+use super::recent::{Place, Subject};
 use super::{Replica, Ticket, provisional};
 use crate::client::{Conflict, Error, Outcome, Record, Result, Row, RowVersion};
 use crate::schema::message::{Basis, Commit, Decision, Verdict, WireRow, Write};
-use crate::schema::{Code, Freshness, Key, Map, Problem, RowId, Set, Tag};
+use crate::schema::{Code, Freshness, Key, Map, Problem, RowId, Set};
 
 /// Whether running the transaction again can end differently. It cannot if it updates a row that is absent,
 /// unless it believed the row to be there.
@@ -67,7 +66,9 @@ impl Replica {
         };
         let decided: Vec<(u64, Decision)> =
             batch.entries.iter().copied().zip(decisions).take_while(echoes).collect();
-        let Some(basis) = decided.first().map(|(_, decision)| decision.basis.clone()) else {
+        // A station that could not place them among its events gives each decision a position of its own.
+        let bases = decided.iter().rev().map(|(_, decision)| &decision.basis);
+        let Some(basis) = bases.max_by_key(|basis| basis.position.seq).cloned() else {
             return Ok(Some(0));
         };
         if !self.admit(&batch.ticket, &basis)? {
@@ -99,19 +100,28 @@ impl Replica {
         Ok(Some(count))
     }
 
+    /// A row that comes as expired is as its commit stored it, and may be older than the decision's position.
     fn install_decided(&mut self, arrival: Arrival, place: Place) -> Result<()> {
         let (id, is_exact) = (arrival.row.id.clone(), arrival.freshness != Freshness::Expired);
         let memberships = self.memberships(&id)?;
         let by_pin = self.state.pins.holding(&id.table, &memberships).any(|pin| pin.live);
         let by_lease =
             self.state.held.get(&id).is_some_and(|held| self.is_leased(&held.validity, self.now_ms()));
-        // Within the term, a live pin or a running lease already has the row as it is.
-        if place.event.is_some() && (by_pin || by_lease && !is_exact) {
+        // Once the term has got this far, a live pin or a running lease has the row as it is.
+        let is_reached = self.running_term().is_some_and(|term| term.position.seq >= place.position.seq);
+        if is_reached && (by_pin || by_lease && !is_exact) {
             return Ok(());
         }
-        let is_news = self.known_at(&id)? <= place.position.seq;
-        self.install(arrival, place)?;
-        if is_news && !is_exact {
+        if is_exact {
+            return self.install(arrival, place);
+        }
+        if by_pin {
+            // It claims no position, so that every confirmation still to come replaces it.
+            let is_overtaken = self.state.recent.mark(&Subject::Row(id)).installed > 0;
+            return if is_overtaken { Ok(()) } else { self.set_base(arrival.row) };
+        }
+        if self.known_at(&id)? < place.position.seq.max(1) {
+            self.install(arrival, place)?;
             self.end_lease(&id, true);
         }
         Ok(())
@@ -179,13 +189,13 @@ impl Replica {
         execute(&self.db, "DELETE FROM _hotcell_outbox WHERE id = ?", [number as i64]).map(drop)
     }
 
-    /// Takes back an entry that has never been sent. False if it is too late for that.
-    pub fn withdraw(&mut self, number: u64, why: Error) -> Result<bool> {
+    /// Takes back an entry that has never been sent.
+    pub fn withdraw(&mut self, number: u64, why: Error) -> Result<()> {
         if self.state.outbox.entries.get(&number).is_none_or(|entry| entry.first_sent.is_some()) {
-            return Ok(false);
+            return Ok(());
         }
         self.detach(number, false);
-        self.conclude(number, Err(why)).map(|()| true)
+        self.conclude(number, Err(why))
     }
 
     fn forget_old_outcomes(&mut self) -> Result<()> {

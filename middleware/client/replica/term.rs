@@ -125,7 +125,7 @@ impl Replica {
         ledger.terms.drain(..ledger.terms.len().saturating_sub(KEPT_TERMS));
         ledger.terms.push(Term { id: ledger.last_term, position, at_ms, vouched_ms: 0 });
         self.state.link.term = ledger.last_term;
-        self.state.pins.forget_problems();
+        self.state.pins.begin_term();
         self.session.loads_due += 1;
         self.session.pins_due += 1;
         self.session.rows_due += 1;
