@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::http::Request;
-use super::replica::{Awaited, Draft, Validation};
+use super::replica::{Awaited, Draft, Known, Validation};
 use super::shared::{MAX_ROUNDS, applied, unsteady};
 use super::status::count;
 use super::{Client, Error, Outcome, OutcomeState, Result, Shared, Transaction};
@@ -18,6 +18,8 @@ use crate::schema::message::{Commit, Decision};
 const MAX_ATTEMPTS: u32 = 1_000;
 /// Offline, a transaction gives way this many times to others of its client that write where it selected.
 const PATIENT_ATTEMPTS: u32 = 16;
+/// This many times, an abort is taken back because a selection that the closure read may have changed.
+const DOUBTING_ATTEMPTS: u32 = 4;
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// How long, and how often in one attempt, a transaction waits for another commit that was indicated.
 const INDICATION_PATIENCE: Duration = Duration::from_secs(2);
@@ -50,7 +52,8 @@ impl Client {
                 // The app's reason may rest on a row that has changed since.
                 Err(error @ Error::Aborted(_)) => {
                     let draft = transaction.take_draft();
-                    if !self.shared.call(|replica| replica.is_outdated(draft)).await? {
+                    let strict = transaction.attempts.number <= DOUBTING_ATTEMPTS;
+                    if !self.shared.call(move |replica| replica.is_outdated(draft, strict)).await? {
                         return Err(error);
                     }
                     transaction.back_off(error).await?;
@@ -88,7 +91,12 @@ impl Client {
             return shared.validate(draft, false).await?.ok_or_else(unsteady);
         }
         let online = shared.by(deadline, shared.online(false)).await.is_ok();
-        let awaited = shared.call(move |replica| replica.enqueue_raw(commit, online)).await?;
+        if let Some(id) = commit.id().filter(|_| !online)
+            && let Ok(Known::Committed(outcome)) = shared.call(move |replica| replica.outcome(&id)).await
+        {
+            return Ok(outcome);
+        }
+        let awaited = shared.call(move |replica| replica.enqueue_raw(commit)).await?;
         shared.see_through(awaited, deadline, false).await
     }
 }

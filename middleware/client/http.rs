@@ -116,6 +116,10 @@ pub struct Incoming<'a> {
 }
 
 impl Incoming<'_> {
+    pub fn status(&self) -> StatusCode {
+        self.response.status()
+    }
+
     /// The next bytes, or `None` at the end.
     pub async fn chunk(&mut self, silence: Duration) -> Result<Option<Bytes>> {
         let chunk = self.shared.in_time(&self.station, self.hops, silence, self.response.chunk()).await?;

@@ -1,5 +1,6 @@
 //! Catching up on demand, pausing, moving and closing.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -14,39 +15,83 @@ use crate::schema::message::ReleaseRequest;
 const FAREWELL: Duration = Duration::from_millis(500);
 const SYNC_ATTEMPTS: u64 = 3;
 
+/// Why a sync did not finish, and whether it has already waited long enough for that.
+struct Stopped {
+    error: Error,
+    is_stalled: bool,
+}
+
 impl Client {
     /// Connects now, sends the outbox, and catches up with all that the origin had committed when this was
     /// called. The client does the same by itself; this waits for it, and says why if it cannot be done.
     pub async fn sync(&self) -> Result<Status> {
         let last_entry = self.shared.signal(|signals| signals.replica.next_entry - 1);
-        for attempt in 1.. {
-            self.shared.by(self.shared.deadline(), self.shared.online(true)).await?;
-            match self.sync_once(last_entry).await {
-                // The connection may have been dead without the client knowing.
-                Err(Error::Unavailable(_)) if attempt < SYNC_ATTEMPTS => {
-                    tokio::time::sleep(Duration::from_millis(100 * attempt)).await
-                }
-                Err(error) => return Err(error),
-                Ok(()) => break,
+        let mut attempt = 1;
+        loop {
+            let Err(Stopped { error, is_stalled }) = self.sync_once(last_entry).await else {
+                return self.status().await;
+            };
+            if let Some(failure) = self.shared.worker.run(|replica| replica.recent_failure()).await? {
+                return Err(failure);
             }
+            // The connection may have been dead without the client knowing.
+            if is_stalled || attempt == SYNC_ATTEMPTS || !matches!(error, Error::Unavailable(_)) {
+                return Err(error);
+            }
+            tokio::time::sleep(Duration::from_millis(100 * attempt)).await;
+            attempt += 1;
         }
-        self.status().await
     }
 
-    async fn sync_once(&self, last_entry: u64) -> Result<()> {
+    async fn sync_once(&self, last_entry: u64) -> Result<(), Stopped> {
         let shared = &self.shared;
+        let connecting = shared.by(shared.deadline(), shared.online(true));
+        connecting.await.map_err(|error| Stopped { error, is_stalled: true })?;
         if shared.signals.send_if_modified(|signals| signals.upload_problem.take().is_some()) {
             shared.queues.upload_now.notify_one();
         }
-        shared.until_decided(last_entry).await?;
-        shared.have_done(Chore::CatchUpPins).await?;
-        shared.ask(shared.deadline(), false, || shared.read_rows(Vec::new(), true, |_, _| Ok(()))).await?;
-        for chore in Chore::ALL {
-            shared.have_done(chore).await?;
+        let oldest_entry = || shared.signal(|signals| signals.replica.oldest_entry);
+        let drained = self.while_moving("the outbox", oldest_entry, shared.until_decided(last_entry)).await;
+        // What comes in does not depend on what goes out.
+        let catching_up = async {
+            shared.have_done(Chore::CatchUpPins).await?;
+            shared
+                .ask(shared.deadline(), false, || shared.read_rows(Vec::new(), true, |_, _| Ok(())))
+                .await?;
+            for chore in Chore::ALL {
+                shared.have_done(chore).await?;
+            }
+            let _ = shared.tell_news().await;
+            let vouched =
+                shared.wait_until(|signals| signals.replica.trusted || signals.reach != Reach::Online);
+            timeout(shared.deadline / 2, vouched).await.unwrap_or(Ok(()))
+        };
+        let activity =
+            || shared.tally.bytes_received.load(Relaxed) + shared.signal(|signals| signals.replica.revision);
+        drained.and(self.while_moving("catching up", activity, catching_up).await)
+    }
+
+    /// Waits for long work, but only while `progress` changes within every two deadlines.
+    async fn while_moving(
+        &self,
+        what: &str,
+        progress: impl Fn() -> u64,
+        work: impl Future<Output = Result<()>>,
+    ) -> Result<(), Stopped> {
+        let (mut work, limit) = (std::pin::pin!(work), self.shared.deadline * 2);
+        loop {
+            let before = progress();
+            match timeout(limit, &mut work).await {
+                Ok(done) => return done.map_err(|error| Stopped { error, is_stalled: false }),
+                Err(_) if progress() != before => {}
+                Err(_) => {
+                    let why = format!(
+                        "{what} has made no progress in {limit:?}; it goes on by itself, so try again later"
+                    );
+                    return Err(Stopped { error: Error::Unavailable(why), is_stalled: true });
+                }
+            }
         }
-        let _ = shared.tell_news().await;
-        let vouched = shared.wait_until(|signals| signals.replica.trusted || signals.reach != Reach::Online);
-        timeout(shared.deadline / 2, vouched).await.unwrap_or(Ok(()))
     }
 
     /// Stops using the network, as when the app goes to the background. Reads and transactions go on offline.

@@ -3,8 +3,6 @@
 //! `replica` holds all state and touches no socket; `worker` runs it on a thread of its own. The tasks in
 //! `background` talk to the station. The other files are the calls that an app makes.
 
-#![warn(dead_code, unused_imports)]
-
 mod background;
 mod builder;
 mod clock;

@@ -119,14 +119,11 @@ impl Client {
             let origin = replica
                 .origin_is_down()
                 .then(|| "the station cannot reach the origin; it catches up once it can".to_owned());
+            let failure = replica.recent_failure().or(offline).or(online).map(|why| why.to_string());
             Ok(Status {
                 link,
                 station: shared.http.station().map(|url| url.to_string()),
-                stuck: offline
-                    .or(online)
-                    .map(|why| why.to_string())
-                    .or(origin)
-                    .or_else(|| replica.pin_problem()),
+                stuck: failure.or(origin).or(replica.pin_problem()).or(replica.budget_problem()?),
                 rows: replica.count_rows()?,
                 bytes: replica.used_bytes()?,
                 outbox: pulse.outbox as u64,

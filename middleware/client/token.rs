@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use reqwest::header::HeaderValue;
 
 use super::replica::another_user;
-use super::{Error, Result, Shared};
+use super::{Error, Mode, Result, Shared};
 
 pub type Provider = Arc<dyn Fn() -> BoxFuture<'static, Result<String, String>> + Send + Sync>;
 
@@ -17,11 +17,12 @@ pub struct Tokens {
     provider: Option<Provider>,
     /// Locked while the provider is asked, so that many requests make one question.
     current: tokio::sync::Mutex<Option<HeaderValue>>,
+    previous: parking_lot::Mutex<Option<HeaderValue>>,
 }
 
 impl Tokens {
     pub fn new(provider: Option<Provider>) -> Tokens {
-        Tokens { provider, current: None.into() }
+        Tokens { provider, current: None.into(), previous: None.into() }
     }
 
     /// The station has refused this header, so the provider is to be asked again.
@@ -60,6 +61,12 @@ impl Shared {
                 Error::Denied("the token has characters that no token has; check how it was copied".into())
             })?;
             header.set_sensitive(true);
+            let is_new =
+                self.http.tokens.previous.lock().replace(header.clone()).is_some_and(|old| old != header);
+            if is_new && self.mode == Mode::Broadcast {
+                // Its claims may allow other rows, and no report would say so. A link ends with its own token.
+                drop(self.worker.run(|replica| replica.end_term()));
+            }
             *current = Some(header);
         }
         Ok(current.clone())

@@ -24,6 +24,16 @@ impl Grant {
         self.view.columns.len() != self.table.columns.len()
     }
 
+    /// Names the read rule with the caller's claims in it, alike on every station; 0 if it lets every row through.
+    pub fn rule_mark(&self) -> u64 {
+        if self.read.as_constant() == Some(true) {
+            return 0;
+        }
+        // 48 bits, so that JavaScript reads the number exactly.
+        crate::schema::tag::hash_bytes(&serde_json::to_vec(&self.read.to_text()).unwrap_or_default()) >> 16
+            | 1
+    }
+
     /// The row as the caller sees it, given whether the read rule lets it.
     pub fn show(&self, row: &Arc<Row>, readable: bool) -> Arc<Row> {
         match &row.values {

@@ -106,6 +106,17 @@ impl Filter {
         Filter::any([self, other])
     }
 
+    /// What this filter asks on top of `other`, if it asks all that `other` does.
+    #[cfg(feature = "client")]
+    pub fn beyond(&self, other: &Filter) -> Option<Filter> {
+        let [own, others] = [self, other].map(|filter| match &*filter.node {
+            Node::All(parts) => &parts[..],
+            _ => std::slice::from_ref(filter),
+        });
+        let rest = own.iter().filter(|part| !others.contains(part)).cloned();
+        others.iter().all(|part| own.contains(part)).then(|| Filter::all(rest))
+    }
+
     /// Matches the rows with these keys. Up to 500 at a time keep the origin's plan quick.
     pub fn key_in(table: &Table, keys: &[Key]) -> Filter {
         let fields = Field::key(table);

@@ -32,6 +32,9 @@ pub struct LoadStart {
     pub schema: u64,
     /// About how many rows the whole selection has.
     pub rows: u64,
+    /// Names the read rule as it applies to the caller; 0 if it lets every row through.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rule: u64,
 }
 
 /// On the wire: a kind byte, four bytes of length, and that much zstd.

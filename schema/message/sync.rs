@@ -106,6 +106,9 @@ pub struct PinReply {
     /// The station knows neither what changed nor the pin's tag.
     #[serde(default, skip_serializing_if = "is_default")]
     pub compare: bool,
+    /// As in a load's start. If it is not what the pin was filled under, `left` does not make the pin exact.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rule: u64,
     pub freshness: Freshness,
     /// How long a typical row of the table is predicted to last.
     pub lifetime_ms: u64,

@@ -293,3 +293,30 @@ async fn every_rival_for_a_hot_row_commits() {
     within("the rivals end", rivals.join_all()).await;
     eventually("a bystander sees the total", async || shop.units(1).await == (58, false)).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn work_on_a_rejected_insert_spares_the_row_that_took_its_key() {
+    let shop = Shop::new(Kind::Sqlite, "").await;
+    shop.db.pause().await;
+    shop.db.transaction(async |tx| tx.insert("orders", json!({"id": 7, "customer": "ann"}))).await.unwrap();
+    shop.db.transaction(async |tx| tx.update("orders", 7, json!({"state": "paid"}))).await.unwrap();
+    shop.db.transaction(async |tx| tx.insert("lines", json!({"order_id": 7, "number": 1}))).await.unwrap();
+    shop.origin.execute("INSERT INTO orders (id, customer) VALUES (7, 'bob')").await;
+    shop.reconnect().await;
+    assert_eq!(shop.conflict_codes().await, ["constraint", "dependency", "dependency"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_on_a_provisional_key_moves_to_the_real_one() {
+    let shop = Shop::new(Kind::Sqlite, "").await;
+    shop.db.pause().await;
+    let order =
+        shop.db.transaction(async |tx| tx.insert("orders", json!({"customer": "ann"}))).await.unwrap().value;
+    let lines = filter("order_id = ?", [order[0].clone()]);
+    assert!(matches!(shop.db.pin("lines", lines.clone()).await, Err(Error::Unavailable(_))));
+    shop.reconnect().await;
+    shop.origin.execute("INSERT INTO lines VALUES (1, 1, 1)").await;
+    shop.db.sync().await.unwrap();
+    assert_eq!(local_rows(&shop.db, "SELECT order_id FROM lines").await, [[1.into()]]);
+    assert!(shop.db.unpin("lines", lines).await.unwrap());
+}

@@ -4,7 +4,8 @@ use hotcell::{Client, Filter, Freshness, LinkState, Mode, Need, Record, Value, f
 use serde_json::json;
 
 use crate::support::{
-    Device, Fault, Kind, Launch, Origin, Proxy, Server, eventually, eventually_eq, local_rows, within,
+    Device, Fault, Kind, Launch, Origin, Proxy, SECRET, Server, eventually, eventually_eq, local_rows, token,
+    within,
 };
 
 const TASKS: &str = "
@@ -316,4 +317,39 @@ async fn a_pin_past_the_stations_limit_is_refused_and_stops_no_other() {
     origin.execute("DELETE FROM tasks WHERE id = 1").await;
     let status = device.open().await.status().await.unwrap();
     assert_eq!((status.pins, status.rows, status.stuck), (2, 19, None));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_gains_and_loses_rows_with_the_users_rights() {
+    let origin = Origin::new(Kind::Sqlite, TASKS).await;
+    let config =
+        format!("[auth]\nsecret = '{SECRET}'\n[tables.tasks]\nread = \"list = :list OR :role = 'manager'\"");
+    let station = Launch::on(&origin).config(config).start().await;
+    let device = Device::new(station.url());
+    for (role, rows) in [("clerk", 10), ("manager", 40), ("clerk", 10)] {
+        let db = device
+            .builder()
+            .token(token(json!({"sub": "ann", "list": 1, "role": role})))
+            .open()
+            .await
+            .unwrap();
+        db.sync().await.unwrap();
+        assert_eq!(db.pin("tasks", Filter::all()).await.unwrap(), rows, "as {role}");
+        db.close().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_answers_narrower_selections_offline_with_what_was_committed() {
+    for mode in [Mode::Push, Mode::Broadcast] {
+        let stage = Stage::new(Kind::Sqlite, mode, "auto").await;
+        stage.db.pin("tasks", filter("list = 1", [])).await.unwrap();
+        stage.proxy.set(Fault::HoldReplies("POST /v1/sync"));
+        let inserting =
+            stage.db.transaction(async |tx| tx.insert("tasks", json!({"id": 99, "list": 1, "score": 99})));
+        assert!(inserting.await.unwrap().is_committed());
+        stage.db.pause().await;
+        let page = stage.db.select::<Record>("tasks", filter("score > 30 AND list = ?", [1])).await.unwrap();
+        assert_eq!(page.keys, [33, 37, 99].map(hotcell::Key::from));
+    }
 }

@@ -11,6 +11,7 @@ use crate::client::status::count;
 use crate::client::{Error, Result, Shared};
 use crate::sabotage::crash_point;
 use crate::schema::message::CommitsReply;
+use crate::schema::{Code, Problem};
 
 const MAX_BATCH: usize = 1_000;
 /// After this many failures in a row, another station is tried.
@@ -60,7 +61,17 @@ async fn upload(shared: &Shared, most: usize) -> Result<()> {
     count(&shared.tally.commits_sent, batch.entries.len());
     let incoming = shared.send(Request::post("/v1/commits", &request)?).await?;
     crash_point("after-commit-sent");
-    let CommitsReply { decisions } = incoming.accepted().await?.json().await?;
+    let refusal = [Code::BadRequest, Code::TooLarge]
+        .into_iter()
+        .find(|code| code.status() == incoming.status().as_u16());
+    let CommitsReply { decisions } = match (incoming.accepted().await, refusal) {
+        (Err(Error::Invalid(why)), Some(code)) => {
+            let problem = Problem::new(code, why.clone());
+            let is_decided = shared.worker.call(|replica| replica.refuse_batch(batch, problem)).await?;
+            return if is_decided { Ok(()) } else { Err(Error::Invalid(why)) };
+        }
+        (incoming, _) => incoming?.json().await?,
+    };
     shared.line_up(&batch.ticket, &decisions.first().ok_or_else(not_a_station)?.basis, arrived).await?;
     crash_point("before-settle");
     match shared.worker.call(|replica| replica.settle(batch, decisions)).await? {

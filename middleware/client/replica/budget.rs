@@ -51,6 +51,14 @@ impl Replica {
         self.state.evictor.bytes() as u64
     }
 
+    /// Pins grow with the origin, and neither they nor the outbox can be evicted.
+    pub fn budget_problem(&self) -> Result<Option<String>> {
+        let (used, budget) = (self.used_bytes()?, self.session.budget_bytes);
+        Ok((used > budget).then(|| {
+            format!("pins and the outbox take {used} bytes of a budget of {budget}; raise the budget, or unpin something")
+        }))
+    }
+
     pub fn evictions(&self) -> u64 {
         self.session.evictions
     }

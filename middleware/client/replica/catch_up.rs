@@ -4,12 +4,14 @@
 use std::sync::Arc;
 
 use super::install::Arrival;
+use super::listing::NoSets;
 use super::mirror::Mirror;
 use super::pins::Load;
 use super::recent::{Place, Subject};
 use super::{PinId, Replica, Ticket};
 use crate::client::{Error, Result};
 use crate::schema::codec::Packed;
+use crate::schema::filter::Verdict;
 use crate::schema::message::{
     Basis, CompareReply, CompareRequest, PinReply, PinRequest, SelectionSpec, SyncRequest, WireRow, range_of,
 };
@@ -27,6 +29,7 @@ pub struct Staged {
     since: Option<Position>,
     /// `None` is a row that has left.
     rows: Map<Key, Option<Arc<Row>>>,
+    rule: u64,
     freshness: Freshness,
     lifetime_ms: u64,
 }
@@ -97,6 +100,7 @@ impl Replica {
                 whole: pin.whole,
                 since: if pin.live { current } else { pin.since },
                 rows: Map::default(),
+                rule: pin.rule,
                 freshness: Freshness::Expired,
                 lifetime_ms: 0,
             })
@@ -236,7 +240,8 @@ impl Replica {
             if reply.tag.is_some() {
                 self.scan(&staged, |key, tag| own.add_row(key, tag))?;
             }
-            let is_exact = !reply.compare && reply.tag.is_none_or(|tag| tag == own);
+            let same_rule = std::mem::replace(&mut staged.rule, reply.rule) == reply.rule;
+            let is_exact = !reply.compare && reply.tag.map_or(same_rule, |tag| tag == own);
             (staged.since, staged.freshness) = (is_exact.then_some(basis.position), reply.freshness);
             staged.lifetime_ms = reply.lifetime_ms;
             catch_up.pins.push(staged);
@@ -261,7 +266,7 @@ impl Replica {
         let place = self.place(ticket, basis)?;
         // The reply's own report doubts the very pins that it brings up.
         self.session.pins_due = pins_due;
-        let mut all_live = true;
+        let (mut all_live, mut caught_up) = (true, Map::<Arc<str>, Vec<PinId>>::default());
         for staged in catch_up.pins {
             let Some(pin) = self.state.pins.get(staged.id).filter(|pin| pin.load == Load::Done) else {
                 continue;
@@ -269,6 +274,9 @@ impl Replica {
             let overtaken = pin.tables.iter().any(|table| self.was_doubted(table, None, place));
             let live = place.event.is_some() && !overtaken && self.follows_tables(pin.tables.iter());
             all_live &= live;
+            if !staged.whole {
+                caught_up.entry(staged.mirror.table.name.clone()).or_default().push(staged.id);
+            }
             for (key, row) in staged.rows {
                 self.apply_staged(
                     staged.id,
@@ -280,11 +288,25 @@ impl Replica {
             self.state.pins.update(staged.id, |pin| {
                 (pin.since, pin.live, pin.exact) = (Some(place.position), live, true);
                 pin.loose = staged.freshness != Freshness::Fresh;
-                pin.vouched_ms = place.sent_ms;
+                (pin.rule, pin.vouched_ms) = (staged.rule, place.sent_ms);
                 pin.lifetime_ms = if staged.freshness == Freshness::Expired { 0 } else { staged.lifetime_ms };
             });
         }
+        caught_up.iter().try_for_each(|(table, pins)| self.discard_look_alikes(table, pins))?;
         Ok(if all_live { Finish::Done } else { Finish::Unfollowed })
+    }
+
+    /// A row can enter a pin and leave it again between two syncs, so that neither names it. If the replica
+    /// read it meanwhile, that version would go on passing for a member in local queries.
+    fn discard_look_alikes(&mut self, table: &Arc<str>, pins: &[PinId]) -> Result<()> {
+        for id in self.state.held.ids_where(table, |_, held| held.present && held.validity.changed) {
+            let Some(row) = self.base(&id)? else { continue };
+            let mut filters = pins.iter().filter_map(|pin| self.state.pins.get(*pin)?.filter.as_ref());
+            if filters.any(|filter| filter.matches(&row, &NoSets) == Verdict::Yes) && !self.is_pinned(&id)? {
+                self.discard(&id)?;
+            }
+        }
+        Ok(())
     }
 
     /// An absent `row` is one that has left the pin.

@@ -124,14 +124,14 @@ impl Replica {
         let checks_keys = !draft.skips_key_checks;
         let mut entry = self.entry_of(draft)?;
         if checks_keys {
-            self.check_keys(&mut entry, online)?;
+            self.check_keys(&mut entry)?;
         }
         self.remember(read);
         self.push(entry, true).map(Some)
     }
 
     /// SQLite reuses keys, so a delete, and any write to a keyless table, is tied to the version that is held.
-    fn check_keys(&mut self, entry: &mut Entry, online: bool) -> Result<()> {
+    fn check_keys(&mut self, entry: &mut Entry) -> Result<()> {
         let read =
             entry.commit.reads.iter().filter_map(|read| self.canonical(&read.table, &plain_key(&read.key)?));
         let mut covered: Set<RowId> = read.collect();
@@ -144,17 +144,14 @@ impl Replica {
             };
             if covered.insert(id.clone()) && needs_check {
                 let readable = |view: &View| view.chain.as_ref().is_none_or(|chain| chain.laid.is_some());
-                let of_use = |view: &View| {
-                    !(online && view.trust.freshness == Freshness::Expired && view.chain.is_none())
-                };
-                self.view(&id)?.filter(readable).filter(of_use).iter().for_each(|view| add_read(entry, view));
+                self.view(&id)?.filter(readable).iter().for_each(|view| add_read(entry, view));
             }
         }
         Ok(())
     }
 
     /// Queues a commit that was written by hand. One whose id is in the outbox already is that one.
-    pub fn enqueue_raw(&mut self, mut commit: Commit, online: bool) -> Result<Awaited> {
+    pub fn enqueue_raw(&mut self, mut commit: Commit) -> Result<Awaited> {
         if commit.client.is_some() != commit.seq.is_some()
             || commit.client.as_ref().is_some_and(|client| !(1..=64).contains(&client.len()))
             || commit.seq.is_some_and(|seq| i64::try_from(seq).is_err())
@@ -167,6 +164,9 @@ impl Replica {
             commit.id().and_then(|id| Some((id.clone(), *self.state.outbox.numbers.get(&id)?)))
         {
             return Ok(self.await_entry(number, id, false));
+        }
+        if commit.on_behalf_of.is_some() {
+            return Err(Error::Invalid("a replica commits as its own user; leave out on_behalf_of".into()));
         }
         (commit.link, commit.report_since) = (None, None);
         let provisional = self.give_provisional_keys(&mut commit)?;
@@ -191,7 +191,7 @@ impl Replica {
                 }
             }
         }
-        self.check_keys(&mut entry, online)?;
+        self.check_keys(&mut entry)?;
         self.push(entry, true)
     }
 
@@ -240,6 +240,26 @@ impl Replica {
         Ok(provisional)
     }
 
+    /// The queued transactions that insert a row which this entry changes or refers to. If one is rejected
+    /// because somebody else took the key, the entry must not apply to their row.
+    fn inserts_built_on(&self, entry: &Entry) -> Vec<TransactionId> {
+        let mut rows = Vec::new();
+        for (id, write) in self.targets(entry).into_iter().zip(&entry.commit.writes) {
+            rows.extend(id.filter(|_| !matches!(write, Write::Insert { .. })));
+            let (Write::Insert { values, .. } | Write::Update { set: values, .. }) = write else { continue };
+            let Some(table) = self.state.mirrors.get(write.table()).map(|mirror| &mirror.table) else {
+                continue;
+            };
+            rows.extend(values.0.iter().filter_map(|(name, operand)| {
+                let parent = table.columns[table.column_index(name)?].references.as_deref()?;
+                self.canonical(parent, std::slice::from_ref(writes::plain(operand)?))
+            }));
+        }
+        let numbers: Set<u64> =
+            rows.iter().filter_map(|id| self.state.pending.get(id)?.inserted_by).collect();
+        numbers.iter().filter_map(|number| self.state.outbox.entries.get(number)).map(Entry::id).collect()
+    }
+
     /// Appends an entry, after the last checks. Nothing has changed if it is refused.
     pub(super) fn push(&mut self, mut entry: Entry, is_author: bool) -> Result<Awaited> {
         if self.session.is_sealed {
@@ -259,6 +279,7 @@ impl Replica {
                 id.and_then(|id| self.state.outbox.entries.get(&self.state.pending.get(&id)?.last_entry()?));
             *follows_mut(write) = last.map(Entry::id).or(follows_mut(write).take());
         }
+        entry.commit.needs.extend(self.inserts_built_on(&entry));
         if entry.commit.id().is_none() {
             self.session.last_seq += 1;
             (entry.commit.client, entry.commit.seq) =
@@ -329,7 +350,14 @@ impl Replica {
     }
 
     /// Whether the replica already shows something other than what the draft read.
-    pub fn is_outdated(&mut self, mut draft: Draft) -> Result<bool> {
+    /// With `strict`, a selection that it can no longer vouch for counts too.
+    pub fn is_outdated(&mut self, mut draft: Draft, strict: bool) -> Result<bool> {
+        for selected in &draft.selected {
+            let now = self.list(&self.refit(selected.query.clone())?, Freshness::Fresh)?;
+            if strict && self.is_trusted(self.now_ms()) && now.is_none_or(|now| now.tag() != selected.tag) {
+                return Ok(true);
+            }
+        }
         Ok(!self.reread(&mut draft, true)?)
     }
 }

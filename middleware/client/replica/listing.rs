@@ -42,7 +42,7 @@ impl Listing {
 }
 
 /// Subqueries are left to SQLite.
-struct NoSets;
+pub struct NoSets;
 
 impl Sets for NoSets {
     fn get(&self, _: &Subquery) -> Option<&ValueSet> {
@@ -167,39 +167,48 @@ impl Replica {
     pub(super) fn list_pinned(&mut self, query: &Query, worst: Freshness) -> Result<Option<Listing>> {
         let (schema, now_ms, pins) = (self.schema()?, self.now_ms(), &self.state.pins);
         let (table, subqueried) = (&query.table.name, query.filter.tables());
-        let same =
-            pins.on(table).find(|(_, pin)| pin.is_loaded() && pin.filter.as_ref() == Some(&query.filter));
         let trust_in_whole =
             |table| pins.whole(table).filter(|pin| pin.is_loaded()).map(|pin| self.trust_in_pin(pin, now_ms));
-        let trust = match same {
-            Some((_, pin)) => Some(self.trust_in_pin(pin, now_ms)),
-            None => subqueried
-                .iter()
-                .chain([table])
-                .try_fold(Trust::FULL, |trust, table| Some(trust.and(trust_in_whole(table)?))),
-        };
+        let mut tables = subqueried.iter().chain([table]);
+        let whole = tables.try_fold(Trust::FULL, |trust, table| Some(trust.and(trust_in_whole(table)?)));
+        let filtered =
+            pins.on(table).filter(|(_, pin)| pin.is_loaded() && !pin.whole).filter_map(|(id, pin)| {
+                let rest =
+                    query.filter.beyond(pin.filter.as_ref()?).filter(|rest| rest.tables().is_empty())?;
+                Some((
+                    self.trust_in_pin(pin, now_ms),
+                    Some((id, pin.since.map_or(0, |since| since.seq), rest)),
+                ))
+            });
+        let sources = whole.map(|trust| (trust, None)).into_iter().chain(filtered);
+        let (trust, filtered) = sources.min_by_key(|(trust, _)| (trust.freshness, !trust.settled)).unzip();
         // Only SQLite is sure to filter and order as a mirror does.
         let is_exact = schema.catalog.dialect == Dialect::Sqlite;
         let trust = trust.map(|trust| if is_exact { trust } else { trust.unvouched() });
         let Some(trust) = trust.filter(|trust| trust.settled || trust.freshness <= worst) else {
             return Ok(None);
         };
-        let by_membership = same.filter(|(_, pin)| !pin.whole).map(|(id, _)| id);
         let mut local = Query { limit: query.limit.map(|limit| limit.saturating_add(1)), ..query.clone() };
-        if by_membership.is_some() {
-            local.limit = None;
+        let (mut by_membership, mut since) = (None, 0);
+        if let Some((id, position, rest)) = filtered.flatten() {
+            (by_membership, since, local.limit) = (Some(id), position, None);
             if !is_exact || !subqueried.is_empty() {
-                local.filter = Filter::constant(true);
+                local.filter = rest;
             }
         }
+        // Nobody tells an unvouched pin of changes, so rows that were read or committed since are judged here.
+        let is_newer = |id: &RowId| {
+            !trust.settled && self.state.held.get(id).is_some_and(|held| held.validity.seq > since)
+        };
         let mut found = Vec::new();
         let mut members = 0;
         self.mirror(table)?.search(&self.db, &local, &schema.catalog, |row| {
             let is_member = by_membership
                 .map_or(Ok(true), |pin| self.memberships(&row.id).map(|pins| pins.contains(&pin)))?;
-            let is_pending = by_membership.is_some() && self.state.pending.contains_key(&row.id);
-            members += usize::from(is_member && !is_pending);
-            found.extend((is_member || is_pending).then_some((row, is_member, is_pending)));
+            let is_in_doubt =
+                by_membership.is_some() && (self.state.pending.contains_key(&row.id) || is_newer(&row.id));
+            members += usize::from(is_member && !is_in_doubt);
+            found.extend((is_member || is_in_doubt).then_some((row, is_member, is_in_doubt)));
             Ok(if query.limit.is_some_and(|limit| members > limit) {
                 ControlFlow::Break(())
             } else {
@@ -207,8 +216,8 @@ impl Replica {
             })
         })?;
         let mut listing = Listing { rows: Vec::new(), goes_on_after: None, trust, pending: Vec::new() };
-        for (row, is_member, is_pending) in found {
-            if !is_pending || self.would_match(query, &row, is_member)? {
+        for (row, is_member, is_in_doubt) in found {
+            if !is_in_doubt || self.would_match(query, &row, is_member)? {
                 listing.rows.push(Arc::new(row));
             }
         }

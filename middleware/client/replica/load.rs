@@ -58,7 +58,12 @@ impl Replica {
         if start.schema != self.schema()?.version {
             return Ok(None);
         }
+        if self.state.pins.get(id).is_some_and(|pin| pin.load != Load::Due && pin.rule != start.rule) {
+            self.state.pins.update(id, |pin| pin.load = Load::Due);
+            return Ok(None);
+        }
         if self.state.pins.get(id).is_some_and(|pin| pin.load == Load::Due) {
+            self.state.pins.update(id, |pin| pin.rule = start.rule);
             execute(&self.db, "UPDATE OR REPLACE _hotcell_members SET pin = -?1 WHERE pin = ?1", [id])?;
             if whole {
                 let name = &*mirror.table.name;
@@ -206,6 +211,9 @@ impl Replica {
     pub fn end_load(&mut self, loading: Loading) -> Result<()> {
         let Some((mirror, whole, since)) = self.loading(loading) else { return Ok(()) };
         let id = loading.pin;
+        if !self.state.pins.get(id).is_some_and(|pin| matches!(pin.load, Load::Begun(..))) {
+            return Ok(());
+        }
         let mut gone: Vec<RowId> = self.members(-id)?.into_iter().map(|key| mirror.id(key)).collect();
         gone.iter().try_for_each(|row| self.set_member(row, -id, false))?;
         let filter = self.state.pins.get(id).and_then(|pin| pin.filter.clone());

@@ -34,12 +34,14 @@ fn same_columns(left: &Table, right: &Table) -> bool {
     left.key == right.key && left.columns.iter().map(shape).eq(right.columns.iter().map(shape))
 }
 
-/// A column is the one of the same name or, if both names are unmatched, the one in the same place.
+/// A column is the one of the same name or, if both names are unmatched, its like in the same place.
 fn sources(old: &Table, new: &Table) -> Vec<Option<usize>> {
-    let renamed =
-        |index: usize| old.columns.get(index).is_some_and(|column| new.column_index(&column.name).is_none());
     let source = |(index, column): (usize, &Column)| {
-        old.column_index(&column.name).or(renamed(index).then_some(index))
+        let renamed = old.columns.get(index).is_some_and(|before| {
+            new.column_index(&before.name).is_none()
+                && Column { name: column.name.clone(), ..before.clone() } == *column
+        });
+        old.column_index(&column.name).or(renamed.then_some(index))
     };
     new.columns.iter().enumerate().map(source).collect()
 }
@@ -97,7 +99,9 @@ fn respell(spec: &SelectionSpec, old: &Catalog, new: &Catalog, changes: &[Change
             spec.filter = spec.filter.map(|text| text.replace(&quote(from), &quote(to)));
         }
     }
-    Query::parse(&spec, new).is_ok().then_some(spec)
+    Query::parse(&spec, new).ok()?;
+    tracing::warn!(table = ?spec.table, filter = ?spec.filter, "a pin follows what looks like a renaming");
+    Some(spec)
 }
 
 impl Replica {

@@ -42,7 +42,7 @@ pub use events::Event;
 pub use listing::Listing;
 pub use load::Loading;
 pub use migrate::another_user;
-pub use outbox::{Awaited, Batch, Waiter};
+pub use outbox::{Awaited, Waiter};
 pub use pins::{PinId, PinState};
 pub use provisional::Numbers;
 pub use recent::Ticket;
@@ -139,6 +139,8 @@ struct Session {
     last_entry: u64,
     last_selection: u64,
     evictions: u64,
+    /// Why a step last failed, and when.
+    failure: Option<(Error, u64)>,
     watchers: Map<RowId, watchers::Watchers>,
     waiters: Map<u64, Vec<Waiter>>,
     history: TransactionWindow<RowId>,
@@ -241,6 +243,7 @@ impl Replica {
             last_entry: 0,
             last_selection: selections::FIRST_ID,
             evictions: 0,
+            failure: None,
             watchers: Map::default(),
             waiters: Map::default(),
             history,
@@ -255,7 +258,8 @@ impl Replica {
     /// Runs `job` in one transaction. If the file fails, nothing of it remains, in the file or in memory.
     pub fn step<T>(&mut self, job: impl FnOnce(&mut Replica) -> Result<T>) -> Result<T> {
         let outcome = self.try_step(job);
-        if outcome.is_err() {
+        if let Err(error) = &outcome {
+            self.session.failure = Some((error.clone(), self.now_ms()));
             self.roll_back();
             // At once, so that nobody acts on what the failed step left in memory.
             if self.try_step(|_| Ok(())).is_err() {
@@ -263,6 +267,16 @@ impl Replica {
             }
         }
         outcome?
+    }
+
+    /// What has lately gone wrong with the file. It also ends the link, which would otherwise take the blame.
+    pub fn recent_failure(&self) -> Option<Error> {
+        const REMEMBERED_MS: u64 = 30_000;
+        self.session
+            .failure
+            .clone()
+            .filter(|(_, at_ms)| self.now_ms() < at_ms + REMEMBERED_MS)
+            .map(|(error, _)| error)
     }
 
     fn roll_back(&mut self) {

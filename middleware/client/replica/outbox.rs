@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::file::{execute, from_json, select};
-use super::provisional::{Meaning, number_of};
+use super::provisional::{Meaning, is_in, number_of};
 use super::writes::{self, operands, plain_mut};
 use super::{Replica, Ticket};
 use crate::client::{Error, Outcome, Result, RowVersion};
@@ -89,6 +89,8 @@ pub struct Awaited {
 pub struct Batch {
     pub ticket: Ticket,
     pub entries: Vec<u64>,
+    /// Those that had never been sent before.
+    first_timers: Vec<u64>,
 }
 
 impl Replica {
@@ -127,6 +129,11 @@ impl Replica {
         for (index, id) in entry.rows.iter().enumerate() {
             if let Some(id) = id {
                 self.attach_write(id, (number, index))?;
+                if let (Write::Insert { .. }, Some(pending)) =
+                    (&entry.commit.writes[index], self.state.pending.get_mut(id))
+                {
+                    pending.inserted_by = pending.inserted_by.max(Some(number));
+                }
                 let last = self.state.outbox.last_write.entry(id.table.clone()).or_default();
                 *last = number.max(*last);
             }
@@ -164,6 +171,7 @@ impl Replica {
                 *name = Some(entry.name_of(*write));
             }
         }
+        self.swap_in_real_keys(commit.selections.iter_mut().flat_map(|read| &mut read.selection.params))?;
         for operand in operands(&mut commit) {
             let Some(number) = writes::plain(operand).and_then(number_of) else { continue };
             *operand = match own.get(&number) {
@@ -213,7 +221,7 @@ impl Replica {
         }
         let (limits, ticket) = (self.schema()?.limits, self.ticket());
         let (mut entries, mut commits, mut inserting) = (Vec::new(), Vec::new(), Set::default());
-        let (mut bytes, mut rows) = (0, 0);
+        let (mut bytes, mut rows, mut first_timers) = (0, 0, Vec::new());
         for (number, entry) in self.state.outbox.entries.iter().take(most) {
             bytes += entry.bytes + 64;
             rows += entry.commit.writes.len().max(entry.commit.reads.len() + entry.commit.selections.len());
@@ -223,6 +231,11 @@ impl Replica {
                 break;
             }
             let commit = self.to_wire(entry)?;
+            // A filter's parameter cannot be a key_of, so it waits for the real key.
+            if !entries.is_empty() && commit.selections.iter().any(|read| is_in(&read.selection.params)) {
+                break;
+            }
+            first_timers.extend(entry.first_sent.is_none().then_some(*number));
             commits.push(Commit { first_sent: commit.first_sent.or(entry.first_sent), ..commit });
             entries.push(*number);
             inserting.extend(
@@ -244,7 +257,24 @@ impl Replica {
             .range_mut(..=last)
             .for_each(|(_, entry)| _ = entry.first_sent.get_or_insert(position));
         self.state.link.committing = Some(inserting);
-        Ok(Some((Batch { ticket, entries }, CommitsRequest { commits })))
+        Ok(Some((Batch { ticket, entries, first_timers }, CommitsRequest { commits })))
+    }
+
+    /// The request itself was refused, so nothing in it was applied. An entry that is refused by itself, and
+    /// was never sent before, becomes a conflict rather than block the outbox. Returns whether one did.
+    pub fn refuse_batch(&mut self, batch: Batch, problem: Problem) -> Result<bool> {
+        self.give_up_batch();
+        if let ([only], [_]) = (&batch.first_timers[..], &batch.entries[..]) {
+            return self.reject(*only, problem, Vec::new()).map(|()| true);
+        }
+        for number in batch.first_timers {
+            execute(&self.db, "UPDATE _hotcell_outbox SET first_sent = NULL WHERE id = ?", [number as i64])?;
+            if let Some(entry) = self.state.outbox.entries.get_mut(&number) {
+                entry.first_sent = None;
+                self.state.to_lay.extend(entry.rows.iter().flatten().cloned());
+            }
+        }
+        Ok(false)
     }
 
     /// No reply is coming, so confirmations need not wait for one.

@@ -30,6 +30,8 @@ pub struct Pending {
     /// The work so far, so that one more write costs the same however many came before.
     laying: Option<(Laying, WriteNumber)>,
     is_saved: bool,
+    /// The last entry that inserted the row.
+    pub inserted_by: Option<u64>,
 }
 
 fn same(left: &Option<Arc<Row>>, right: &Option<Arc<Row>>) -> bool {

@@ -41,6 +41,8 @@ pub struct Pin {
     pub loose: bool,
     /// It has been caught up since its load.
     pub exact: bool,
+    /// The read rule under which it was filled.
+    pub rule: u64,
     pub vouched_ms: u64,
     pub lifetime_ms: u64,
     /// Unset while the filter does not fit the tables.
@@ -267,6 +269,27 @@ impl Replica {
         self.state.pins.insert(id, pin);
         self.state.pins.unsaved.insert(id);
         Ok(id)
+    }
+
+    /// A pin whose filter names a provisional key starts over once the real one is known.
+    pub(super) fn give_pins_real_keys(&mut self) -> Result<()> {
+        let naming = self.state.pins.iter().filter(|(_, pin)| super::provisional::is_in(&pin.spec.params));
+        for (id, old) in naming.map(|(id, pin)| (id, pin.spec.params.clone())).collect::<Vec<_>>() {
+            let (schema, mut params) = (self.schema()?, old.clone());
+            self.swap_in_real_keys(params.iter_mut())?;
+            if params != old {
+                self.state.pins.update(id, |pin| {
+                    *pin = Pin {
+                        spec: SelectionSpec { params, ..pin.spec.clone() },
+                        whole: pin.whole,
+                        ..Pin::default()
+                    };
+                    pin.fit(&schema.catalog);
+                });
+                self.session.loads_due += 1;
+            }
+        }
+        Ok(())
     }
 
     pub fn remove_pin(&mut self, id: PinId) -> Result<()> {

@@ -89,7 +89,16 @@ impl Replica {
             }
             latest.extend(arrivals.into_iter().flatten().map(|arrival| (arrival.row.id.clone(), arrival)));
         }
-        written.iter().filter(|id| !latest.contains_key(id)).for_each(|id| self.end_lease(id, true));
+        // These have another key now, or their table is gone.
+        for id in written.iter().filter(|id| !latest.contains_key(id)) {
+            self.end_lease(id, true);
+            if !self.is_pinned(id)? {
+                self.discard(id)?;
+            }
+        }
+        if !real_keys.is_empty() {
+            self.give_pins_real_keys()?;
+        }
         latest.into_values().try_for_each(|arrival| self.install_decided(arrival, place))?;
         let users: Set<u64> =
             real_keys.iter().filter_map(|key| self.state.outbox.users.remove(key)).flatten().collect();

@@ -41,7 +41,9 @@ impl Core {
             Err(Failure::Problem(problem)) if problem.code == Code::TooSlow => 0,
             counted => counted?,
         };
-        let start = LoadStart { position: gather.began_at, schema: gather.authority.view.version(), rows };
+        let rule = gather.authority.grant(&request.selection.table)?.rule_mark();
+        let start =
+            LoadStart { position: gather.began_at, schema: gather.authority.view.version(), rows, rule };
         let (frames, receiver) = mpsc::channel(2);
         let (core, authority, epoch) = (self.clone(), gather.authority, gather.epoch);
         tokio::spawn(async move {

@@ -307,6 +307,7 @@ impl State {
             left: None,
             tag: None,
             compare: false,
+            rule: 0,
             freshness,
             lifetime_ms: 0,
             problem: None,
@@ -326,6 +327,7 @@ impl State {
             left,
             tag: pin.tag,
             compare,
+            rule: pin.grant.rule_mark(),
             freshness: terms.freshness,
             lifetime_ms: terms.lifetime_ms,
             ..blank
