@@ -152,8 +152,9 @@ async fn provisional_keys_become_real(kind: Kind) {
     shop.reconnect().await;
 
     assert_eq!(shop.conflict_codes().await, [""; 0]);
-    assert_eq!(shop.db.outcome(queued.id.as_ref().unwrap()).await.unwrap().key(&order), Key::from(2));
-    assert_eq!(shop.origin.query(joined).await, [[2, 1, 3], [2, 2, 2]].map(|row| row.map(Value::from)));
+    let real = shop.origin.integer("SELECT id FROM orders WHERE customer = 'ann'").await;
+    assert_eq!(shop.db.outcome(queued.id.as_ref().unwrap()).await.unwrap().key(&order), Key::from(real));
+    assert_eq!(shop.origin.query(joined).await, [[real, 1, 3], [real, 2, 2]].map(|row| row.map(Value::from)));
     assert_eq!(local_rows(&shop.db, joined).await, shop.origin.query(joined).await);
     assert_eq!(local_rows(&shop.db, "SELECT count(*) FROM lines").await, [[2.into()]]);
     shop.db.transaction(async |tx| tx.update("orders", &order, json!({"state": "paid"}))).await.unwrap();
