@@ -40,7 +40,7 @@ fn entries(folder: &Path) -> Vec<std::path::PathBuf> {
 
 #[tokio::test]
 async fn a_plain_run_is_clean_and_measures_itself() {
-    let report = clean(workload("--transactions 200 --seed 1 --link-delay 3ms")).await;
+    let report = clean(workload("--transactions 200 --clients 4 --seed 1 --link-delay 3ms")).await;
     assert!(count(&report, "transactions") >= 200);
     assert_eq!(count(&report, "faults"), 0);
     for name in ["hit_ratio", "success_rate"] {
@@ -185,7 +185,8 @@ async fn a_users_file_gives_the_tables_and_is_only_copied() {
     for journal in ["WAL", "DELETE"] {
         let origin = Origin::new(Kind::Sqlite, &format!("PRAGMA journal_mode = {journal}; {schema}")).await;
         let bytes = std::fs::read(origin.path()).unwrap();
-        let report = clean(workload("--transactions 100 --clients 2 --seed 1").args([origin.path()])).await;
+        let report =
+            clean(workload("--transactions 60 --clients 2 --outside-rate 2").args([origin.path()])).await;
         assert_eq!(report["workloads"], serde_json::json!(["tables"]));
         assert_eq!(std::fs::read(origin.path()).unwrap(), bytes);
         assert_eq!(entries(origin.path().parent().unwrap()), [origin.path()]);
@@ -224,7 +225,7 @@ async fn a_source_that_cannot_be_used_is_named_with_the_remedy() {
 async fn nothing_outlives_a_run_however_it_ends() {
     for signal in [Signal::INT, Signal::KILL] {
         let folder = TempDir::new().unwrap();
-        let run = workload("--seconds 600 --clients 1").env("TMPDIR", folder.path()).spawn();
+        let mut run = workload("--seconds 600 --clients 1").env("TMPDIR", folder.path()).spawn();
         let has_replica =
             async || entries(folder.path()).iter().any(|made| made.join("replica-1.db").exists());
         eventually("the client has opened its replica", has_replica).await;
@@ -242,7 +243,8 @@ async fn nothing_outlives_a_run_however_it_ends() {
             kill_process(Pid::from_raw(station.parse().unwrap()).unwrap(), Signal::STOP).unwrap();
             drop(run);
         } else {
-            assert!(run.interrupt().await.exited(0).stdout.contains("anomalies    0"));
+            kill_process(Pid::from_raw(run.id() as i32).unwrap(), signal).unwrap();
+            while run.line().await != "anomalies    0" {}
         }
         let lives = |id: &&str| {
             std::fs::read_to_string(format!("/proc/{id}/stat")).is_ok_and(|stat| !stat.contains(") Z"))

@@ -144,6 +144,7 @@ async fn drive(
 async fn watch(plan: &Plan, cluster: &Cluster, progress: &ProgressBar, stop: &CancellationToken) -> Measured {
     let (began, bytes_before) = (Instant::now(), cluster.client_bytes());
     let mut memory: Vec<Memory> = Vec::new();
+    let (mut latest, mut latest_at) = (0, began);
     loop {
         sleep(LOOK_EVERY).await;
         let second = began.elapsed().as_secs();
@@ -161,9 +162,17 @@ async fn watch(plan: &Plan, cluster: &Cluster, progress: &ProgressBar, stop: &Ca
         if full {
             tracing::warn!("the history is full, so the run ends early");
         }
+        if std::mem::replace(&mut latest, transactions) != transactions {
+            latest_at = Instant::now();
+        }
+        let stalled = plan.settings.time_limit().is_none()
+            && latest_at.elapsed() > PATIENCE + plan.settings.think * 2 + plan.settings.heartbeat * 10;
+        if stalled {
+            tracing::warn!("no transaction gets through any more, so the run ends short of --transactions");
+        }
         let reached = plan.settings.time_limit().is_some_and(|limit| began.elapsed() >= limit)
             || plan.settings.transactions.is_some_and(|limit| transactions >= limit);
-        if reached || full || crashed || stop.is_cancelled() {
+        if reached || full || stalled || crashed || stop.is_cancelled() {
             let (seconds, bytes) = (began.elapsed().as_secs_f64(), cluster.client_bytes() - bytes_before);
             return Measured { seconds, bytes, memory };
         }
