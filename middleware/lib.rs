@@ -23,8 +23,8 @@ mod transport;
 pub use cli::run_command_line;
 #[cfg(feature = "client")]
 pub use client::{
-    Client, ClientBuilder, Conflict, Counters, Error, Filter, LinkState, Mode, Need, Outcome, OutcomeState, Page, Params,
-    Prefetch, Progress, Record, Row, RowVersion, Rows, Status, Transaction, Watch, filter,
+    Client, ClientBuilder, Conflict, Counters, Error, Filter, LinkState, Mode, Need, Outcome, OutcomeState,
+    Page, Params, Prefetch, Progress, Record, Row, RowVersion, Rows, Status, Transaction, Watch, filter,
 };
 #[cfg(feature = "client")]
 pub use policy::eviction::Policy as EvictionPolicy;
