@@ -35,3 +35,4 @@ mod the_replica_is_bounded;
 mod the_manual_is_true;
 mod usage;
 mod workload;
+mod imports_run_one_way;
