@@ -66,10 +66,15 @@ impl State {
     fn apply_batch(&mut self, batch: Batch) {
         let now_ms = self.clock.now_ms();
         let Batch { position, catalog, rows, mut doubted, continuous } = batch;
-        let new_catalog = !Arc::ptr_eq(&catalog, &self.catalog) && catalog != self.catalog;
+        let is_same_arc = Arc::ptr_eq(&catalog, &self.catalog);
+        let new_catalog = !is_same_arc && catalog != self.catalog;
         self.position = position;
         if new_catalog {
             self.adopt_catalog(catalog, now_ms);
+        } else if !is_same_arc {
+            // Equal to the one that was saved. Sharing the origin's own makes every later comparison a pointer's.
+            self.rules = Rules::compile(&self.rule_set, catalog.clone()).0;
+            self.catalog = catalog;
         }
         if !continuous {
             doubted = self.tables.keys().cloned().collect();

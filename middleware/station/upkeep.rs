@@ -73,7 +73,8 @@ impl Core {
             sleep(TICK).await;
             {
                 let mut state = self.state.lock();
-                state.selections.sweep();
+                let notices = state.selections.sweep();
+                state.confirm(notices);
                 state.edges.end_expired(self.clock.now_ms());
                 // Edges take silence for a dead connection, and an origin that is down sends no vouchings.
                 state.down.clone().inspect(|reason| state.edges.down(reason));

@@ -196,3 +196,23 @@ async fn a_filter_is_stopped_when_it_runs_too_long() {
     assert_eq!(http.post("/v1/commit", commit).await.json(422)["code"], "too_slow");
     assert_eq!(http.post("/v1/select", json!({"table": "item", "where": "id = 1"})).await.status, 200);
 }
+
+#[tokio::test]
+async fn selections_that_fill_their_memory_leave_room_for_rules() {
+    let origin = Origin::new(Kind::Sqlite, SCHEMA).await;
+    let rule = "[tables.item]\nread = \"id IN (SELECT id FROM item WHERE text = :sub)\"";
+    let config = format!("[auth]\nsecret = \"{SECRET}\"\n{rule}\n[limits]\nselection_memory = \"1MB\"");
+    let server = Launch::on(&origin).config(config).start().await;
+    let link = Link::open(&user(&server, "hoarder")).await;
+    let mut refusal = None;
+    for id in 0..200 {
+        let (filter, params) = (format!("id > {id} AND text <> ?"), ["x".repeat(5_000)]);
+        let pin = json!({"id": id, "table": "item", "where": filter, "params": params, "since": link.hello.data["position"]});
+        let reply = link.http.post("/v1/sync", json!({"link": link.name(), "pins": [pin]})).await;
+        refusal = refusal.or((reply.status != 200).then_some((id, reply)));
+    }
+    let (taken, refusal) = refusal.unwrap();
+    assert!(taken > 20);
+    assert_names(&refusal, 503, "limits.selection_memory");
+    assert_eq!(user(&server, "one").get(ROW).await.status, 200);
+}

@@ -14,7 +14,7 @@ use crate::station::caller::Caller;
 use crate::station::core::{Core, Failure};
 use crate::station::gather::{Gather, Need};
 use crate::station::journal::Cursor;
-use crate::station::selections::Subject;
+use crate::station::selections::{Purpose, Subject};
 use crate::station::state::State;
 
 const PAGE_BYTES: usize = 32 << 20;
@@ -114,7 +114,7 @@ impl Core {
 
     /// Whether the page is still what the origin would give at the station's position.
     fn is_exact(&self, state: &mut State, query: &Query, read: &Read) -> Result<bool, Need> {
-        let inner = state.selections.track_subqueries(&query.filter, &state.catalog)?;
+        let inner = state.selections.track_subqueries(&query.filter, Purpose::Page, &state.catalog)?;
         let (table, inner_tables) = (&query.table.name, query.filter.tables());
         let mut latest: Map<Key, Arc<Row>> = Map::default();
         for batch in read

@@ -17,7 +17,7 @@ use crate::station::clock::ms;
 use crate::station::core::{Core, Failure};
 use crate::station::gather::{Gather, Need};
 use crate::station::links::LinkKey;
-use crate::station::selections::{SelectionId, Subject};
+use crate::station::selections::{Purpose, SelectionId, Subject};
 use crate::station::state::State;
 
 /// With more changes than this since its position, a client compares tags instead.
@@ -259,6 +259,7 @@ impl State {
             let id = self.selections.track(
                 &Subject::pin(grant, filter.clone(), open),
                 Some(&grant.view),
+                Purpose::Pin,
                 &self.catalog,
             )?;
             let Some(selection) = self.selections.get(id) else { continue };

@@ -30,7 +30,7 @@ impl TableIndex {
         self.by_member.get(key).map_or(&[], |ids| ids)
     }
 
-    pub fn unanchored(&self) -> impl Iterator<Item = &SelectionId> {
+    pub fn unanchored(&self) -> impl ExactSizeIterator<Item = &SelectionId> {
         self.unanchored.iter()
     }
 

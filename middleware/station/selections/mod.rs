@@ -4,6 +4,7 @@
 //! not enough (a subquery's values changed, or only the origin can compare), the selection is *unsettled*
 //! until a scan of the origin has put it right, and its links hear nothing meanwhile.
 
+mod budget;
 mod change;
 mod index;
 mod scan;
@@ -17,16 +18,13 @@ use super::links::{Hold, LinkKey, Notices};
 use crate::origin::authority::Grant;
 use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict, column_of, value_of};
 use crate::schema::query::Query;
-use crate::schema::{Catalog, Code, Key, Map, Problem, Row, Set, Table, Tag, Value};
+use crate::schema::{Catalog, Key, Map, Problem, Row, Set, Table, Tag, Value};
+pub use budget::Purpose;
+use budget::{MEMBER_BYTES, base_bytes};
 pub use change::PinsByLink;
 use index::TableIndex;
 
 pub type SelectionId = u64;
-
-/// A selection that nobody holds is kept for this many sweeps, or until memory is short.
-const IDLE_SWEEPS: u64 = 600;
-const SELECTION_BYTES: usize = 1_000;
-const MEMBER_BYTES: usize = 160;
 
 /// What a selection is of. Equal subjects share one selection.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -88,6 +86,7 @@ pub struct Selection {
     unsure: Set<Key>,
     failure: Arc<OnceLock<Problem>>,
     used_sweep: u64,
+    purpose: Purpose,
     bytes: usize,
 }
 
@@ -196,10 +195,11 @@ impl Selections {
         &mut self,
         subject: &Subject,
         view: Option<&Arc<Table>>,
+        purpose: Purpose,
         catalog: &Catalog,
     ) -> Result<SelectionId, Unsettled> {
         let refused = |problem| Unsettled(Arc::new(OnceLock::from(problem)));
-        let id = self.ensure(subject, view, catalog).map_err(refused)?;
+        let id = self.ensure(subject, view, purpose, catalog).map_err(refused)?;
         match self.all.get(&id) {
             Some(selection) if !self.is_settled(id) => Err(Unsettled(selection.failure.clone())),
             _ => Ok(id),
@@ -210,10 +210,11 @@ impl Selections {
     pub fn track_subqueries(
         &mut self,
         filter: &Filter,
+        purpose: Purpose,
         catalog: &Catalog,
     ) -> Result<Vec<(Subquery, SelectionId)>, Unsettled> {
         let track = |subquery: &Subquery| {
-            Ok((subquery.clone(), self.track(&Subject::Values(subquery.clone()), None, catalog)?))
+            Ok((subquery.clone(), self.track(&Subject::Values(subquery.clone()), None, purpose, catalog)?))
         };
         // Collected first, so that all their scans start together.
         let tracked: Vec<_> = filter.subqueries().into_iter().map(track).collect();
@@ -224,6 +225,7 @@ impl Selections {
         &mut self,
         subject: &Subject,
         view: Option<&Arc<Table>>,
+        purpose: Purpose,
         catalog: &Catalog,
     ) -> Result<SelectionId, Problem> {
         if let Some(id) = self.find(subject) {
@@ -233,9 +235,10 @@ impl Selections {
         let table = catalog.require_table(table)?.clone();
         let mut inner = Vec::new();
         for subquery in filter.subqueries() {
-            inner.push((subquery.clone(), self.ensure(&Subject::Values(subquery.clone()), None, catalog)?));
+            inner.push((subquery.clone(), self.ensure(&Subject::Values(subquery.clone()), None, purpose, catalog)?));
         }
-        self.make_room(SELECTION_BYTES)?;
+        let bytes = base_bytes(filter);
+        self.make_room(bytes, purpose)?;
         let whole_table =
             matches!(subject, Subject::Pin { open: true, .. }) && filter.as_constant() == Some(true);
         let values = match subject {
@@ -264,9 +267,10 @@ impl Selections {
             unsure: Set::default(),
             failure: Arc::default(),
             used_sweep: self.sweep,
-            bytes: SELECTION_BYTES,
+            purpose,
+            bytes,
         };
-        self.bytes += SELECTION_BYTES;
+        self.bytes += bytes;
         self.by_subject.insert(subject.clone(), id);
         self.all.insert(id, selection);
         self.reindex(id);
@@ -285,8 +289,8 @@ impl Selections {
         catalog: &Catalog,
     ) -> Option<SelectionId> {
         let bytes: usize = rows.iter().map(|version| version.bytes()).sum();
-        self.make_room(bytes + rows.len() * MEMBER_BYTES).ok()?;
-        let id = self.ensure(subject, Some(view), catalog).ok()?;
+        self.make_room(bytes + rows.len() * MEMBER_BYTES, Purpose::Page).ok().filter(|()| self.is_cheap_to_keep(subject))?;
+        let id = self.ensure(subject, Some(view), Purpose::Page, catalog).ok()?;
         let selection = self.all.get_mut(&id)?;
         if selection.page.is_empty() {
             (selection.page, selection.bytes) = (rows.to_vec(), selection.bytes + bytes);
@@ -317,11 +321,11 @@ impl Selections {
         if let Some(constant) = grant.read.as_constant() {
             return Ok(constant);
         }
-        let inner = self.track_subqueries(&grant.read, catalog)?;
+        let inner = self.track_subqueries(&grant.read, Purpose::Rule, catalog)?;
         match self.verdict(&grant.read, &inner, row) {
             Verdict::Unsure => {
                 let id =
-                    self.track(&Subject::pin(grant, grant.read.clone(), false), Some(&grant.view), catalog)?;
+                    self.track(&Subject::pin(grant, grant.read.clone(), false), Some(&grant.view), Purpose::Rule, catalog)?;
                 Ok(self.all.get(&id).and_then(|readable| readable.contains(&row.id.key)) == Some(true))
             }
             verdict => Ok(verdict == Verdict::Yes),
@@ -348,40 +352,6 @@ impl Selections {
         if holds.is_empty() {
             selection.holders.remove(&link);
         }
-    }
-
-    /// Drops the selections that have long been idle. Called about once a second.
-    pub fn sweep(&mut self) {
-        self.sweep += 1;
-        if self.sweep.is_multiple_of(30) {
-            self.drop_idle(IDLE_SWEEPS);
-        }
-    }
-
-    fn drop_idle(&mut self, sweeps: u64) {
-        let idle = self.all.iter().filter(|(id, selection)| {
-            let unused = selection.holders.is_empty() && selection.dependents.is_empty();
-            unused && selection.used_sweep + sweeps <= self.sweep && !self.unsettled.contains(id)
-        });
-        let idle: Vec<SelectionId> = idle.map(|(id, _)| *id).collect();
-        idle.into_iter().for_each(|id| self.remove(id, None, &mut Notices::default()));
-    }
-
-    fn make_room(&mut self, bytes: usize) -> Result<(), Problem> {
-        // Those used in this sweep or the last may be wanted by a request that is still running.
-        if self.bytes + bytes > self.budget_bytes
-            && std::mem::replace(&mut self.squeezed, self.sweep) != self.sweep
-        {
-            self.drop_idle(2);
-        }
-        if self.bytes + bytes > self.budget_bytes {
-            let detail = format!(
-                "the station's {} bytes for selections are used up; narrow the filter, or raise limits.selection_memory",
-                self.budget_bytes
-            );
-            return Err(Problem::new(Code::Unavailable, detail));
-        }
-        Ok(())
     }
 
     pub fn clear(&mut self) {

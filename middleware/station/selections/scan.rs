@@ -97,11 +97,12 @@ impl Core {
         let visit = |rows: Vec<Arc<Row>>| {
             let selections = &mut self.state.lock().selections;
             let Some(selection) = selections.all.get(&id) else { return ControlFlow::Break(()) };
+            let purpose = selection.purpose;
             seen.extend(rows.iter().map(|row| (row.id.key.clone(), selection.member(row))));
             if scan.may_go_wide && seen.len() > WIDE_ROWS {
                 selections.go_wide(id);
                 ended = Some(Ok(true));
-            } else if let Err(problem) = selections.make_room(seen.len() * 2 * MEMBER_BYTES) {
+            } else if let Err(problem) = selections.make_room(seen.len() * 2 * MEMBER_BYTES, purpose) {
                 ended = Some(Err(problem.into()));
             }
             if ended.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
