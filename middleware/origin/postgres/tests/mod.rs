@@ -22,11 +22,10 @@ use crate::schema::{Catalog, Code, Map, Position, Row, RowId, Value};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// It goes with the scratch cluster. Dropping it sooner would wait for any connection that is half open.
 struct Database {
     url: String,
     name: String,
-    /// The cluster's own database, from which this one is dropped.
-    admin_url: String,
 }
 
 impl Database {
@@ -39,7 +38,7 @@ impl Database {
         let name = format!("origin_{:016x}", fastrand::u64(..));
         execute(admin_url, &format!("CREATE DATABASE {name}")).await.unwrap();
         let url = format!("{}/{name}", admin_url.rsplit_once('/').unwrap().0);
-        let database = Database { url, name, admin_url: admin_url.into() };
+        let database = Database { url, name };
         database.run(&format!("{sql}; SELECT")).await;
         database
     }
@@ -66,21 +65,6 @@ impl Database {
 
     async fn follow(&self) -> Follower {
         Follower::new(&self.url, OriginOptions::default()).await
-    }
-}
-
-impl Drop for Database {
-    fn drop(&mut self) {
-        let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let end = format!(
-            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{}'",
-            self.name
-        );
-        let dropped = async {
-            execute(&self.admin_url, &end).await?;
-            execute(&self.admin_url, &format!("DROP DATABASE {} WITH (FORCE)", self.name)).await
-        };
-        std::thread::scope(|scope| _ = scope.spawn(|| runtime().block_on(dropped)).join());
     }
 }
 
