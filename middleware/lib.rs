@@ -1,6 +1,11 @@
 //! SQLite-backed caching middleware for mobile apps.
+//!
+//! An app uses a `Client` (feature `client`): a bounded local replica that works offline, commits serializable
+//! transactions and knows how fresh each row is. A `Station` (feature `station`) serves it from a database.
 
-#![allow(dead_code, unused_imports)]
+#![warn(missing_docs)]
+// `schema` and `policy` serve both ends of the wire, so a build of one end leaves some of them unused.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 #[cfg(feature = "cli")]
 mod cli;
@@ -35,3 +40,7 @@ pub use schema::{Freshness, Key, Value};
 pub use station::config::{Config, ConfigError};
 #[cfg(feature = "station")]
 pub use station::{Station, StationBuilder, StationError, detach};
+
+#[cfg(all(doctest, feature = "client"))]
+#[doc = include_str!("../README.md")]
+struct Readme;

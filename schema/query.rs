@@ -87,7 +87,14 @@ impl Query {
         ordered.chain(last.stored_key().iter().cloned()).collect()
     }
 
-    /// The same, as a client holds it.
+    /// Matches the rows that cannot enter a page of this many rows, because it is full and they sort after its last.
+    #[cfg(feature = "station")]
+    pub fn beyond(&self, rows: usize, last: Option<&Row>) -> Filter {
+        let last = last.filter(|_| self.limit == Some(rows));
+        last.map_or(Filter::constant(false), |last| rows_after(&self.sorts(), &self.cursor_values(last)))
+    }
+
+    /// The place behind this row, as a client holds it.
     pub fn cursor(&self, last: &Row) -> String {
         encode_cursor(&self.cursor_values(last))
     }

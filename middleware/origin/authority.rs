@@ -74,6 +74,12 @@ impl Authority {
         Authority { user: None, claims: None, view: catalog.clone(), catalog, grants, ruled: false }
     }
 
+    /// Whether any write could pass the rules.
+    pub fn may_write(&self) -> bool {
+        let mut rules = self.grants.values().flat_map(|grant| [&grant.insert, &grant.update, &grant.delete]);
+        rules.any(|rule| rule.as_constant() != Some(false))
+    }
+
     pub fn grant(&self, table: &str) -> Result<&Grant, Problem> {
         let denied = || {
             Problem::new(Code::Forbidden, format!("no rule opens table {table:?}; ask the operator for one"))

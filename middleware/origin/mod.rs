@@ -23,6 +23,13 @@ use authority::Authority;
 pub const MAX_BATCH_ROWS: usize = 50_000;
 /// The same, for the bytes of a batch's rows.
 pub const MAX_BATCH_BYTES: usize = 64 << 20;
+/// The most that the rows of one request may take in memory.
+pub const MAX_READ_BYTES: usize = 128 << 20;
+
+pub fn too_much_to_read() -> Problem {
+    Problem::too_large("bytes of rows in a reply", MAX_READ_BYTES)
+}
+
 /// How often a healthy feed vouches, at the least.
 pub const VOUCH_PERIOD: Duration = Duration::from_millis(100);
 
@@ -134,6 +141,12 @@ pub trait Origin: Send + Sync {
         commits: Vec<Arc<Commit>>,
         authority: Arc<Authority>,
     ) -> Result<Vec<Outcome>, OriginError>;
+
+    /// Gives changes that the feed missed a position, so that returning clients and other stations learn of
+    /// them. Only an origin whose feed can miss one needs to.
+    async fn announce(&self, _rows: Vec<RowId>) -> Result<(), OriginError> {
+        Ok(())
+    }
 
     /// Finishes the commits under way, and lets go of the database.
     async fn close(&self);

@@ -37,15 +37,7 @@ impl State {
                     self.beat_all();
                 }
             }
-            Feed::Rules(rules) => match serde_json::from_value::<RuleSet>(rules) {
-                Ok(rules) => self.adopt_rules(rules.narrow(&self.narrowing.tables, self.narrowing.read_only)),
-                Err(error) => {
-                    tracing::error!(
-                        "denying all: the upstream's rules cannot be read ({error}); upgrade this station"
-                    );
-                    self.adopt_rules(RuleSet::deny_all());
-                }
-            },
+            Feed::Rules(rules) => self.adopt_rules(rules),
             Feed::Indicated(rows) => self.indicate(&self.known_rows(rows), None),
             Feed::Retracted(rows) => self.retract(&self.known_rows(rows), None),
         }
@@ -55,7 +47,23 @@ impl State {
         rows.iter().filter_map(|id| self.catalog.row_id(&id.table, &id.key).ok()).collect()
     }
 
-    fn adopt_rules(&mut self, rule_set: RuleSet) {
+    /// Rules that this edge cannot enforce deny everything.
+    fn adopt_rules(&mut self, rules: serde_json::Value) {
+        let rule_set = match (serde_json::from_value::<RuleSet>(rules), self.config.auth.is_some()) {
+            (Err(_), _) => Err("the rules of the station upstream cannot be read; upgrade this edge"),
+            (Ok(rules), false) if rules.ruled => Err(
+                "the station upstream has rules, which need tokens; give this edge the same [auth] section",
+            ),
+            (Ok(rules), true) if !rules.ruled => {
+                Err("the station upstream has no [auth], so no rules could be enforced; set both there")
+            }
+            (Ok(rules), _) => Ok(rules.narrow(&self.narrowing.tables, self.narrowing.read_only)),
+        };
+        self.rule_fault = rule_set.as_ref().err().copied();
+        self.rule_fault
+            .filter(|_| self.vouched.is_some())
+            .inspect(|fault| tracing::error!("denying all: {fault}"));
+        let rule_set = rule_set.unwrap_or_else(|_| RuleSet::deny_all());
         if rule_set != self.rule_set {
             self.rule_set = rule_set;
             self.start_epoch("the rules changed");

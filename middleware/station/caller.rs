@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 use super::auth::Verifier;
 use super::clock::{Clock, ms};
@@ -126,6 +126,20 @@ impl Callers {
 
     pub fn needs_tokens(&self) -> bool {
         self.verifier.is_some()
+    }
+
+    /// A place among the requests under way, for as long as the result is kept.
+    pub fn begin_request(
+        &self,
+        caller: &Caller,
+    ) -> Result<(Option<OwnedSemaphorePermit>, SemaphorePermit<'_>), Problem> {
+        let own_full =
+            "a user may have an eighth of limits.concurrent_requests under way; send fewer at once";
+        let own = caller.allowance.as_ref().map(|own| own.requests.clone().try_acquire_owned()).transpose();
+        let own = own.map_err(|_| Problem::new(Code::TooManyRequests, own_full))?;
+        let full =
+            "the station is at its limit of requests under way (limits.concurrent_requests); try again";
+        Ok((own, self.allowance.requests.try_acquire().map_err(|_| Problem::new(Code::Unavailable, full))?))
     }
 
     pub fn begin_load(&self, caller: &Caller) -> Result<Vec<OwnedSemaphorePermit>, Problem> {

@@ -15,11 +15,15 @@ use super::journal::Cursor;
 use super::selections::Unsettled;
 use super::state::State;
 use crate::origin::authority::{Authority, Grant};
+use crate::origin::{MAX_READ_BYTES, too_much_to_read};
 use crate::sabotage;
 use crate::schema::{Code, Map, Position, Problem, RowId, Set};
 
 /// How long a request may wait, in all, for rows and selections.
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Rows are fetched this many at a time, so that a request for too many bytes is stopped early.
+const ROWS_PER_ROUND: usize = 4_000;
 
 pub enum Need {
     Rows(Vec<RowId>),
@@ -56,6 +60,7 @@ pub struct Gather {
     /// The origin failed, so rows in doubt will do, as expired.
     pub takes_doubted: bool,
     pub misses: usize,
+    fetched_bytes: usize,
 }
 
 impl Gather {
@@ -72,6 +77,7 @@ impl Gather {
             doubted: Set::default(),
             takes_doubted: false,
             misses: 0,
+            fetched_bytes: 0,
         }
     }
 
@@ -85,7 +91,7 @@ impl Gather {
         state: &mut State,
         ids: impl IntoIterator<Item = &'a RowId>,
     ) -> Result<Vec<Arc<Version>>, Need> {
-        let (mut found, mut missing) = (Vec::new(), Vec::new());
+        let (mut found, mut missing) = (Vec::new(), Set::default());
         for id in ids {
             if let Some(version) = self.rows.get(id) {
                 found.push(version.clone());
@@ -94,8 +100,8 @@ impl Gather {
                 state.memory.touch(id, self.now_ms);
             } else if let Some(doubted) = state.memory.peek(id).filter(|_| self.takes_doubted) {
                 found.push(doubted.version.clone());
-            } else {
-                missing.push(id.clone());
+            } else if missing.len() < ROWS_PER_ROUND {
+                missing.insert(id);
             }
         }
         if missing.is_empty() {
@@ -105,7 +111,10 @@ impl Gather {
         if !self.takes_doubted {
             self.rows.extend(found.into_iter().map(|version| (version.row.id.clone(), version)));
         }
-        Err(Need::Rows(missing))
+        if self.fetched_bytes > 2 * MAX_READ_BYTES {
+            return Err(too_much_to_read().into());
+        }
+        Err(Need::Rows(missing.into_iter().cloned().collect()))
     }
 
     /// Whether `rows` gave this row only because the origin failed.
@@ -179,6 +188,7 @@ impl Core {
                 let fetched = futures_util::future::join_all(fetches).await;
                 // What overtook a fetch is laid over it by the next `advance`.
                 for rows in fetched.iter().flatten() {
+                    gather.fetched_bytes += rows.values().map(|version| version.row.bytes()).sum::<usize>();
                     gather.rows.extend(rows.iter().map(|(id, version)| (id.clone(), version.clone())));
                 }
                 let refused = unsettled.and_then(|unsettled| unsettled.failure()).map(Failure::from);

@@ -8,6 +8,7 @@ mod cell;
 mod clock;
 pub mod config;
 mod core;
+mod correct;
 mod dashboard;
 mod edges;
 mod fetch;

@@ -179,7 +179,11 @@ impl StationBuilder {
                 rule_set: RuleSet::deny_all(),
                 tables: Map::default(),
             });
-            let rule_set = if is_edge { saved.rule_set } else { config.rule_set() };
+            let rule_set = match is_edge {
+                true if saved.rule_set.ruled == config.auth.is_some() => saved.rule_set,
+                true => RuleSet::deny_all(),
+                false => config.rule_set(),
+            };
             saved.rule_set = rule_set.narrow(&narrowing.tables, narrowing.read_only);
             let id = saved.station;
             let mut state = State::new(config, clock, metrics, saved, store.is_some());
@@ -270,24 +274,14 @@ impl Core {
 
     fn check_rules(&self) -> Result<(), StationError> {
         let state = self.state.lock();
-        let fault = match (self.upstream.is_some(), state.rule_set.ruled, self.callers.needs_tokens()) {
-            (true, true, false) => Some(
-                "the station upstream has rules, which need tokens; give this edge the same [auth] section"
-                    .into(),
-            ),
-            (true, false, true) => Some(
-                "the station upstream has no [auth], so no rules could be enforced; set both there".into(),
-            ),
+        let fault = match self.upstream {
             // A rule that a migration broke is for the root to report; an edge only denies.
-            (true, ..) => state
-                .narrowing
-                .tables
-                .iter()
-                .find_map(|name| state.catalog.require_table(name).err())
-                .map(|problem| format!("--tables: {problem}")),
-            (false, ..) => {
-                Rules::compile(&state.rule_set, state.catalog.clone()).1.first().map(ToString::to_string)
-            }
+            Some(_) => state.rule_fault.map(String::from).or_else(|| {
+                let unknown =
+                    state.narrowing.tables.iter().find_map(|name| state.catalog.require_table(name).err());
+                unknown.map(|problem| format!("--tables: {problem}"))
+            }),
+            None => Rules::compile(&state.rule_set, state.catalog.clone()).1.first().map(ToString::to_string),
         };
         fault.map_or(Ok(()), |fault| Err(StationError(fault)))
     }

@@ -54,6 +54,8 @@ pub struct State {
     pub catalog: Arc<Catalog>,
     pub rule_set: RuleSet,
     pub narrowing: Narrowing,
+    /// Why an edge cannot enforce the rules that it was given.
+    pub rule_fault: Option<&'static str>,
     pub rules: Rules,
     pub vouched: Option<Instant>,
     /// Why the origin cannot be followed.
@@ -88,6 +90,7 @@ impl State {
             epoch: random_name(),
             journal: Cursor::default(),
             narrowing: Narrowing::default(),
+            rule_fault: None,
             rules: Rules::compile(&saved.rule_set, saved.catalog.clone()).0,
             catalog: saved.catalog,
             rule_set: saved.rule_set,

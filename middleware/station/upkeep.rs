@@ -6,17 +6,14 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::core::{Core, Failure};
+use super::core::Core;
 use super::state::total_rows;
-use crate::origin::{Batch, Feed, Wanted};
+use crate::origin::Feed;
 use crate::schema::query::Query;
-use crate::schema::{RowId, Set};
 
 /// Links get their heartbeats in this many turns, so that they do not all come at once.
 const LINK_TURNS: u64 = 8;
 const TICK: Duration = Duration::from_secs(1);
-/// At most this many rows whose lifetimes ended are read again in a tick.
-const RECHECKS: usize = 1_000;
 /// A busy station writes to its store this seldom, so that a row that keeps changing is written once.
 const BUSY_WRITE_PERIOD: Duration = Duration::from_secs(10);
 const IDLE_WRITE_PERIOD: Duration = Duration::from_secs(60);
@@ -51,10 +48,10 @@ impl Core {
         }
         if !self.draining.is_cancelled() {
             let ended = "the feed of changes has ended; restart the station".to_owned();
-        match self.draining.is_cancelled() {
-            true => self.state.lock().down = Some(ended),
-            false => self.state.lock().apply(Feed::Down(ended)),
-        }
+            match self.draining.is_cancelled() {
+                true => self.state.lock().down = Some(ended),
+                false => self.state.lock().apply(Feed::Down(ended)),
+            }
         }
     }
 
@@ -84,65 +81,12 @@ impl Core {
                 state.down.clone().inspect(|reason| state.edges.down(reason));
             }
             // Either fails only while the origin does, which the feed reports.
-            let _ = self.recheck().await;
+            let _ = self.recheck_due().await;
             if warmed.elapsed() > WARM_PERIOD {
                 warmed = Instant::now();
                 let _ = self.hot(&self.callers.edge).await;
             }
         }
-    }
-
-    /// Reads again the rows whose lifetimes have ended, and corrects whatever the feed missed.
-    async fn recheck(&self) -> Result<(), Failure> {
-        let (wanted, since, epoch) = {
-            let (mut state, now_ms) = (self.state.lock(), self.clock.now_ms());
-            let due = state
-                .memory
-                .by_due()
-                .take_while(|quintuple| quintuple.due_ms() <= now_ms && state.is_live(now_ms));
-            let due: Vec<_> = due.take(RECHECKS).map(|quintuple| quintuple.version.row.clone()).collect();
-            for row in &due {
-                let due_ms = state.due_ms(&row.id, now_ms);
-                state.memory.postpone(&row.id, due_ms);
-                state.tables.entry(row.id.table.clone()).and_modify(|table| table.outlived += 1);
-            }
-            let wanted = due.into_iter().map(|row| Wanted {
-                table: row.table.clone(),
-                id: row.id.clone(),
-                held: Some(row),
-            });
-            (wanted.collect(), state.journal.clone(), state.epoch)
-        };
-        let read = self.read_origin(wanted, epoch).await?;
-
-        let (mut state, now_ms) = (self.state.lock(), self.clock.now_ms());
-        let overtaken: Vec<_> = since.collect();
-        if state.epoch != epoch || overtaken.iter().any(|batch| !batch.doubted.is_empty()) {
-            return Err(Failure::Moved);
-        }
-        let changed: Set<&RowId> =
-            overtaken.iter().flat_map(|batch| &batch.rows).map(|version| &version.row.id).collect();
-        let mut missed = Vec::new();
-        for version in read.into_iter().filter(|version| !changed.contains(&version.row.id)) {
-            match state.cached(&version.row.id) {
-                Some(cached) if cached.row.tag() != version.row.tag() => missed.push(version.row.clone()),
-                None if state.memory.peek(&version.row.id).is_some() => state.install(version, now_ms),
-                _ => {}
-            }
-        }
-        if !missed.is_empty() {
-            tracing::warn!("corrected {} rows whose changes the feed missed", missed.len());
-            self.metrics.corrections.inc_by(missed.len() as u64);
-            let (position, catalog) = (state.position, state.catalog.clone());
-            state.apply(Feed::Batch(Batch {
-                position,
-                catalog,
-                rows: missed,
-                doubted: Vec::new(),
-                continuous: true,
-            }));
-        }
-        Ok(())
     }
 
     async fn write_behind(self: Arc<Core>) {

@@ -12,6 +12,9 @@ use crate::schema::{Row, Table, Value};
 /// A larger set is left for the origin to work out.
 const MAX_INLINED_VALUES: usize = 5_000;
 
+/// What all of a filter's LIKEs may spend on one row. The station tests rows under its lock; the origin has a time limit.
+pub const MAX_LIKE_STEPS: usize = 200_000;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Yes,
@@ -36,15 +39,15 @@ impl Filter {
         if row.values.is_none() {
             return Verdict::No;
         }
-        self.decide(row, sets).unwrap_or(Verdict::Unsure)
+        self.decide(row, sets, &mut { MAX_LIKE_STEPS }).unwrap_or(Verdict::Unsure)
     }
 
-    /// None if something is lacking: a column, a set or a claim.
-    fn decide(&self, row: &Row, sets: &dyn Sets) -> Option<Verdict> {
+    /// None if something is lacking: a column, a set, a claim or `steps`.
+    fn decide(&self, row: &Row, sets: &dyn Sets, steps: &mut usize) -> Option<Verdict> {
         Some(match &*self.node {
             Node::Constant(value) => (*value).into(),
-            Node::All(parts) => combine(parts, Verdict::No, row, sets),
-            Node::Any(parts) => combine(parts, Verdict::Yes, row, sets),
+            Node::All(parts) => combine(parts, Verdict::No, row, sets, steps),
+            Node::Any(parts) => combine(parts, Verdict::Yes, row, sets, steps),
             Node::Null { term, negated } => (resolve(term, row)?.is_null() != *negated).into(),
             Node::Select { term, subquery, negated, .. } => {
                 sets.get(subquery)?.test(resolve(term, row)?, term.field(), *negated)
@@ -71,7 +74,7 @@ impl Filter {
                 if !known || matches!(value, Value::Blob(_)) {
                     return None;
                 }
-                (pattern.matches(value) != *negated).into()
+                (pattern.matches(value, steps)? != *negated).into()
             }
         })
     }
@@ -119,10 +122,10 @@ fn resolve<'a>(term: &'a Term, row: &'a Row) -> Option<&'a Value> {
 }
 
 /// One `decisive` part settles the whole: a No settles AND, and a Yes settles OR.
-fn combine(parts: &[Filter], decisive: Verdict, row: &Row, sets: &dyn Sets) -> Verdict {
+fn combine(parts: &[Filter], decisive: Verdict, row: &Row, sets: &dyn Sets, steps: &mut usize) -> Verdict {
     let mut whole = Verdict::from(decisive == Verdict::No);
     for part in parts {
-        match part.matches(row, sets) {
+        match part.decide(row, sets, steps).unwrap_or(Verdict::Unsure) {
             Verdict::Unsure => whole = Verdict::Unsure,
             verdict if verdict == decisive => return decisive,
             _ => {}

@@ -57,27 +57,32 @@ impl Pattern {
         Ok(Pattern { source, escape, dialect, pieces })
     }
 
-    pub fn matches(&self, value: &Value) -> bool {
+    /// `None` when it runs out of `steps`.
+    pub fn matches(&self, value: &Value, steps: &mut usize) -> Option<bool> {
         match Affinity::Text.for_comparison(value).as_sqlite() {
-            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => self.matches_bytes(before_nul(bytes)),
-            _ => false,
+            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => {
+                *steps = steps.checked_sub(bytes.len())?;
+                self.matches_bytes(before_nul(bytes), steps)
+            }
+            _ => Some(false),
         }
     }
 
     /// On a mismatch, only the latest `%` needs to take one more character.
-    fn matches_bytes(&self, mut text: &[u8]) -> bool {
+    fn matches_bytes(&self, mut text: &[u8], steps: &mut usize) -> Option<bool> {
         let mut pieces = &self.pieces[..];
         let mut retry = None;
         loop {
+            *steps = steps.checked_sub(1)?;
             match (pieces.split_first(), next_character(text)) {
-                (None, None) | (Some((Piece::AnyRun, [])), _) => return true,
+                (None, None) | (Some((Piece::AnyRun, [])), _) => return Some(true),
                 (Some((Piece::AnyRun, rest)), _) => (pieces, retry) = (rest, Some((rest, text))),
                 (Some((piece, rest)), Some((character, after))) if self.accepts(*piece, character) => {
                     (pieces, text) = (rest, after);
                 }
                 _ => {
-                    let Some((rest, from)) = retry else { return false };
-                    let Some((_, after)) = next_character(from) else { return false };
+                    let Some((rest, from)) = retry else { return Some(false) };
+                    let Some((_, after)) = next_character(from) else { return Some(false) };
                     (pieces, text, retry) = (rest, after, Some((rest, after)));
                 }
             }

@@ -226,7 +226,11 @@ impl Filter {
     pub(super) fn like(term: Term, pattern: Pattern, negated: bool) -> Filter {
         match (term.adopted_by(None), &pattern.source) {
             (term, source) if term.is_null() || source.is_null() => Filter::constant(false),
-            (Term::Value(value), Term::Value(_)) => Filter::constant(pattern.matches(&value) != negated),
+            (Term::Value(value), Term::Value(_))
+                if let Some(matches) = pattern.matches(&value, &mut { super::evaluate::MAX_LIKE_STEPS }) =>
+            {
+                Filter::constant(matches != negated)
+            }
             (term, _) => Node::Like { term, pattern, negated }.into(),
         }
     }

@@ -11,7 +11,7 @@ use crate::schema::{Freshness, Tag, Value};
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionSpec {
     pub table: String,
-    #[serde(default, rename = "where", skip_serializing_if = "is_default")]
+    #[serde(default, rename = "where", alias = "filter", skip_serializing_if = "is_default")]
     pub filter: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     #[cfg_attr(feature = "station", schema(value_type = Vec<crate::schema::described::Scalar>))]

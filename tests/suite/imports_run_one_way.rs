@@ -15,7 +15,10 @@ const LAYERS: [(&str, &[&str]); 7] = [
 
 fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
     let mut found = Vec::new();
-    for path in std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         if path.is_dir() {
             found.extend(sources(&path));
         } else if path.extension().is_some_and(|extension| extension == "rs") {
@@ -33,21 +36,33 @@ fn name(folder: &str) -> &str {
 #[test]
 fn a_layer_imports_only_those_below_it() {
     for (folder, below) in LAYERS {
-        let above = LAYERS.map(|(other, _)| name(other)).into_iter().filter(|other| *other != name(folder) && !below.contains(other));
+        let above = LAYERS
+            .map(|(other, _)| name(other))
+            .into_iter()
+            .filter(|other| *other != name(folder) && !below.contains(other));
         let forbidden: Vec<String> = above.map(|other| format!("crate::{other}::")).collect();
         for (path, text) in sources(Path::new(folder)) {
             assert_eq!(forbidden.iter().find(|import| text.contains(*import)), None, "{path:?}");
             // The crate's root exports the SDK and the station, and would be a way around.
-            let mut from_root = text.split("crate::").skip(1).filter(|rest| rest.starts_with(|first: char| first == '{' || first.is_uppercase()));
-            assert!(below.contains(&"client") || from_root.next().is_none(), "{path:?} imports from the crate's root");
+            let mut from_root = text
+                .split("crate::")
+                .skip(1)
+                .filter(|rest| rest.starts_with(|first: char| first == '{' || first.is_uppercase()));
+            assert!(
+                below.contains(&"client") || from_root.next().is_none(),
+                "{path:?} imports from the crate's root"
+            );
         }
     }
 }
 
 #[test]
 fn policy_and_schema_touch_no_socket_file_or_clock() {
-    let impure = ["std::fs", "std::net", "tokio::", "reqwest", "Instant", "SystemTime", "::now(", "Connection::"];
-    for (path, text) in ["schema", "middleware/policy"].into_iter().flat_map(|folder| sources(Path::new(folder))) {
+    let impure =
+        ["std::fs", "std::net", "tokio::", "reqwest", "Instant", "SystemTime", "::now(", "Connection::"];
+    for (path, text) in
+        ["schema", "middleware/policy"].into_iter().flat_map(|folder| sources(Path::new(folder)))
+    {
         let is_test = path.iter().any(|part| part == "tests" || part == "tests.rs");
         let product = if is_test { "" } else { text.split("#[cfg(test)]\nmod tests {").next().unwrap() };
         assert_eq!(impure.iter().find(|name| product.contains(*name)), None, "{path:?}");

@@ -104,6 +104,14 @@ async fn a_small_request_cannot_ask_for_a_huge_reply() {
         |count: usize| json!({"latest": true, "rows": vec![json!({"table": "item", "key": [2]}); count]});
     assert_eq!(user(&server, "a").post("/v1/read", rows(10)).await.status, 200);
     assert_names(&user(&server, "a").post("/v1/read", rows(10_000)).await, 413, "in a reply");
+    origin.execute("INSERT INTO item SELECT 3, text FROM item WHERE id = 2").await;
+    let uncached = json!({"latest": true, "rows": vec![json!({"table": "item", "key": [3]}); 10_000]});
+    assert_names(&user(&server, "a").post("/v1/read", uncached).await, 413, "in a reply");
+
+    // A decision cannot be refused, so it leaves the values out instead.
+    let writes = vec![json!({"op": "update", "table": "item", "key": [2], "set": {}}); 10_000];
+    let reply = user(&server, "a").post("/v1/commit", json!({"writes": writes})).await;
+    assert!(reply.status == 200 && reply.body.len() < 80 << 20);
 }
 
 #[tokio::test]
@@ -215,4 +223,28 @@ async fn selections_that_fill_their_memory_leave_room_for_rules() {
     assert!(taken > 20);
     assert_names(&refusal, 503, "limits.selection_memory");
     assert_eq!(user(&server, "one").get(ROW).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_costly_pattern_is_left_to_the_origin_and_stalls_no_change() {
+    let (origin, server) = start("").await;
+    let mut link = Link::open(&user(&server, "a")).await;
+    let costly = vec![format!("text LIKE '%{}x%'", "0".repeat(900)); 100].join(" OR ");
+    link.post("/v1/select", json!({"table": "item", "where": costly, "id": 1})).await;
+    origin.execute("INSERT INTO item VALUES (2, hex(zeroblob(5000000)))").await;
+    assert_eq!(link.news().await.data["selections"], json!([1]));
+}
+
+#[tokio::test]
+async fn rejections_keep_little_in_the_origin_and_none_for_a_reader() {
+    let (origin, server) = start("").await;
+    let read = json!({"table": "item", "key": ["k".repeat(1 << 20)], "tag": "stale"});
+    let commit = |seq: u64| json!({"client": "c", "seq": seq, "reads": [read], "writes": [{"op": "delete", "table": "item", "key": [1]}]});
+    for _ in 0..2 {
+        assert_eq!(user(&server, "a").post("/v1/commit", commit(1)).await.status, 409);
+    }
+    let read_only = Launch::on(&origin).args(["--read-only"]).start().await;
+    assert_ne!(read_only.http().post("/v1/commit", commit(2)).await.status, 200);
+    assert_eq!(origin.integer("SELECT count(*) FROM _hotcell_outcomes").await, 1);
+    assert!(origin.integer("SELECT length(outcome) FROM _hotcell_outcomes").await < 4_000);
 }

@@ -3,8 +3,6 @@
 //! Ignored tests need PostgreSQL (`HOTCELL_TEST_POSTGRES`, a superuser's URL) or the public data sets
 //! (`HOTCELL_SHARED`). Run them with `--ignored`.
 
-#![allow(dead_code, unused_imports, unused_macros)]
-
 #[macro_use]
 mod support;
 
@@ -17,6 +15,7 @@ mod exactly_once;
 mod examples;
 mod fidelity;
 mod hermitage;
+mod imports_run_one_way;
 mod limits_hold;
 mod odd_devices;
 mod offline_work;
@@ -35,4 +34,3 @@ mod the_replica_is_bounded;
 mod the_manual_is_true;
 mod usage;
 mod workload;
-mod imports_run_one_way;

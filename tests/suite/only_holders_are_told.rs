@@ -15,6 +15,7 @@ on_every_origin!(
     an_indication_ends_in_a_confirmation_or_a_retraction,
     a_link_resumes_with_what_it_missed,
     a_selection_fires_when_a_row_enters,
+    a_full_page_ignores_the_rows_beyond_it,
     a_pin_follows_its_subquery_in_one_confirmation,
 );
 
@@ -107,6 +108,17 @@ async fn a_selection_fires_when_a_row_enters(kind: Kind) {
         (&json!([7]), &json!([{"table": "line", "key": [11]}]))
     );
     assert_eq!(link.post("/v1/select", select).await["rows"].as_array().unwrap().len(), 3);
+}
+
+async fn a_full_page_ignores_the_rows_beyond_it(kind: Kind) {
+    let origin = Origin::new(kind, SHOP).await;
+    let server = Server::start(&origin).await;
+    let mut link = Link::open(&server.http()).await;
+    link.post("/v1/select", json!({"table": "item", "order": "stock DESC", "limit": 1})).await;
+    origin.execute("UPDATE item SET stock = 1 WHERE id = 2").await;
+    link.post("/v1/read", json!({"rows": [], "latest": true})).await;
+    origin.execute("INSERT INTO item VALUES (9, 1, 100)").await;
+    assert_eq!(link.told().await, confirmed(&[9]));
 }
 
 async fn a_pin_follows_its_subquery_in_one_confirmation(kind: Kind) {

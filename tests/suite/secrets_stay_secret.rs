@@ -39,7 +39,7 @@ fn owner_of(note: i64) -> i64 {
 struct Site {
     server: Server,
     origin: Origin,
-    _root: Option<Server>,
+    root: Option<Server>,
 }
 
 impl Site {
@@ -57,9 +57,9 @@ impl Site {
             Kind::Edge => Site {
                 server: Launch::source(root.url()).config(auth).start().await,
                 origin,
-                _root: Some(root),
+                root: Some(root),
             },
-            _ => Site { server: root, origin, _root: None },
+            _ => Site { server: root, origin, root: None },
         }
     }
 
@@ -315,4 +315,15 @@ async fn a_rule_that_does_not_fit_stops_the_start_and_one_that_breaks_later_deni
     site.change("ALTER TABLE note RENAME COLUMN owner TO author").await;
     assert_eq!(site.user(1).get("/v1/tables/note/rows/3").await.status, 404);
     assert_eq!(site.user(1).get("/v1/tables/remark/rows/3").await.status, 404);
+}
+
+#[tokio::test]
+async fn an_edge_denies_all_when_its_root_comes_back_without_rules() {
+    let mut site = Site::start(Kind::Edge).await;
+    assert_eq!(site.user(1).get("/v1/tables/note/rows/3").await.status, 200);
+    site.root.as_mut().unwrap().launch = Launch::on(&site.origin);
+    site.root.as_mut().unwrap().restart().await;
+    eventually("the edge denies", async || site.user(1).get("/v1/tables/note/rows/3").await.status == 403)
+        .await;
+    assert_eq!(site.user(1).get("/v1/tables/vault/rows/1").await.status, 403);
 }

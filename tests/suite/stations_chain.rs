@@ -80,9 +80,28 @@ async fn an_edge_narrows_what_it_serves() {
     let origin =
         Origin::new(Kind::Edge, &format!("{SHOP}; CREATE TABLE other (id INTEGER PRIMARY KEY)")).await;
     let read_only = Launch::on(&origin).args(["--read-only"]).start().await;
-    assert_eq!(read_only.http().post("/v1/commit", take_one(1)).await.json(403)["code"], "forbidden");
+    let refusal = read_only.http().post("/v1/commit", take_one(1)).await.json(403);
+    assert_eq!(
+        (&refusal["code"], refusal.get("outcome")),
+        (&json!("forbidden"), None),
+        "only the origin decides"
+    );
     let narrow = Launch::on(&origin).args(["--tables", "other"]).start().await;
     assert_eq!(narrow.http().post("/v1/commit", take_one(1)).await.json(404)["code"], "unknown_table");
     assert_eq!(narrow.http().get("/v1/tables/item/rows/1").await.status, 404);
     assert_eq!(origin.integer("SELECT stock FROM item WHERE id = 1").await, 5);
+}
+
+#[tokio::test]
+async fn a_retry_through_an_edge_stays_committed_after_its_table_is_gone() {
+    let origin =
+        Origin::new(Kind::Edge, &format!("{SHOP}; CREATE TABLE other (id INTEGER PRIMARY KEY)")).await;
+    let edge = Server::start(&origin).await;
+    let mut commit = take_one(1);
+    (commit["client"], commit["seq"]) = (json!("c"), json!(1));
+    edge.http().post("/v1/commit", commit.clone()).await.json(200);
+    origin.execute("ALTER TABLE item RENAME TO renamed").await;
+    eventually("the edge knows", async || edge.http().get("/v1/tables/renamed/rows/1").await.status == 200)
+        .await;
+    assert_eq!(edge.http().post("/v1/commit", commit).await.json(200)["rows"][0]["key"], json!([1]));
 }

@@ -94,6 +94,30 @@ async fn a_change_that_the_feed_missed_is_corrected_when_the_lifetime_ends() {
     assert_eq!(link.told().await, ("confirmation".into(), vec![1]));
     assert_eq!(link.hold("page", 1).await["values"]["text"], "unseen");
     assert_eq!(server.http().metric("corrections").await, 1);
+
+    // It gets a position too, so a client that was away learns of it.
+    let history = json!({"since": link.hello.data["position"], "tables": ["page"], "limit": 10});
+    let changed = async || {
+        server.http().header("hotcell-edge", "1").post("/v1/history", history.clone()).await.json(200)["known"]["rows"].clone()
+    };
+    eventually_eq("it is logged", json!([{"table": "page", "key": [1]}]), changed).await;
+}
+
+#[tokio::test]
+async fn a_read_that_is_checked_at_the_origin_finds_what_the_feed_missed() {
+    let origin = Origin::new(Kind::Sqlite, PAGES).await;
+    let server = Launch::on(&origin).config("[tables.page]\nlifetime = \"1h\"").start().await;
+    let (http, select) = (server.http(), json!({"table": "page", "where": "id = 2", "latest": true}));
+    read(&http, 1..=1).await;
+    http.post("/v1/select", select.clone()).await;
+    let connection = origin.connection();
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false).unwrap();
+    connection.execute("UPDATE page SET text = 'unseen' WHERE id <= 2", []).unwrap();
+    assert_eq!(
+        http.header("cache-control", "no-cache").get("/v1/tables/page/rows/1").await.json(200)["values"]["text"],
+        "unseen"
+    );
+    assert_eq!(http.post("/v1/select", select).await.json(200)["rows"][0]["values"]["text"], "unseen");
 }
 
 #[tokio::test]

@@ -11,6 +11,9 @@ use crate::schema::message::{Commit, TransactionId, Write};
 use crate::schema::value::{KeyOf, Operand};
 use crate::schema::{Code, Column, Key, Map, Problem, Row, RowId, Table, TableSpec, Value};
 
+/// Each row counts whenever it is read: before a write, and after it.
+const MAX_READ_BYTES: usize = 256 << 20;
+
 /// Why an attempt ended early.
 pub enum Stop<E> {
     Rejected(Rejection),
@@ -50,12 +53,13 @@ pub struct Attempt<'a, T> {
     /// The rows read since the last write, which may have changed any of them through a trigger.
     pub seen: Map<RowId, Sight>,
     pub effects: Effects,
+    read_bytes: usize,
 }
 
 impl<'a, T: Transaction> Attempt<'a, T> {
     pub fn new(transaction: &'a mut T, commit: &'a Commit, authority: &'a Authority) -> Attempt<'a, T> {
         let (earlier, seen, effects) = Default::default();
-        Attempt { transaction, commit, authority, earlier, seen, effects }
+        Attempt { transaction, commit, authority, earlier, seen, effects, read_bytes: 0 }
     }
 
     pub async fn run(&mut self) -> Result<(Effects, Vec<Arc<Row>>), Stop<T::Error>> {
@@ -157,6 +161,12 @@ impl<'a, T: Transaction> Attempt<'a, T> {
             return Ok(sight.clone());
         }
         let stored = Arc::new(self.transaction.read(&grant.table, id).await?);
+        self.read_bytes += stored.bytes();
+        if self.read_bytes > MAX_READ_BYTES {
+            return Err(
+                Problem::too_large("bytes of rows that a commit reads and writes", MAX_READ_BYTES).into()
+            );
+        }
         let readable = stored.values.is_some() && self.passes(&grant.table, id, &grant.read).await?;
         let sight = Sight { shown: grant.show(&stored, readable), stored };
         self.seen.insert(id.clone(), sight.clone());
@@ -211,7 +221,7 @@ pub fn required(commit: &Commit) -> Vec<TransactionId> {
 }
 
 /// A commit stays committed after its table is dropped, re-keyed or closed to the caller.
-fn absence_from_lost_table(id: &RowId) -> Option<Arc<Row>> {
+pub fn absence_from_lost_table(id: &RowId) -> Option<Arc<Row>> {
     let key: Vec<String> = (0..id.key.len()).map(|part| part.to_string()).collect();
     let columns = key.iter().map(|name| Column { name: name.clone(), ..Column::default() }).collect();
     let table = Table::try_from(TableSpec { name: id.table.clone(), key, columns, ..TableSpec::default() });

@@ -12,6 +12,7 @@ mod validate;
 
 use std::sync::Arc;
 
+pub use attempt::absence_from_lost_table;
 pub use refusal::Refusal;
 pub use transaction::{Assignments, Fault, OutcomeKey, Step, Transaction, plain_sum};
 
@@ -19,7 +20,7 @@ use super::Rejection;
 use super::authority::Authority;
 use crate::sabotage;
 use crate::schema::message::Commit;
-use crate::schema::{Code, Problem, Row};
+use crate::schema::{Code, Problem, Row, RowId};
 use attempt::{Attempt, Stop};
 use kept::Kept;
 
@@ -27,6 +28,8 @@ use kept::Kept;
 pub type Ruling = Result<Vec<Arc<Row>>, Rejection>;
 
 const MAX_CLIENT_BYTES: usize = 64;
+/// Anyone can have a commit rejected, so what is kept of that is small: a retry may name fewer rows.
+const MAX_KEPT_BYTES: usize = 2_000;
 
 /// Validates and applies a commit and records its outcome, or repeats the outcome that is kept for it.
 /// A commit with no writes writes nothing, so a read-only transaction serves it.
@@ -75,7 +78,8 @@ async fn settle<T: Transaction>(
         Some(problem) => rejected(problem.into()),
         None => under_savepoint(&mut attempt).await?,
     };
-    if let Some(key) = key.filter(|_| !recorded) {
+    // No copy of this commit can apply while its sender may write nothing, and such a sender must not fill the origin.
+    if let Some(key) = key.filter(|_| !recorded && authority.may_write()) {
         attempt.transaction.record(key, &kept.encode()).await?;
     }
     Ok(ruling)
@@ -94,7 +98,12 @@ async fn under_savepoint<T: Transaction>(attempt: &mut Attempt<'_, T>) -> Result
 }
 
 fn rejected(rejection: Rejection) -> (Kept, Ruling) {
-    (Kept::Rejected { problem: rejection.problem.clone(), rows: rejection.rows.clone() }, Err(rejection))
+    let mut room = MAX_KEPT_BYTES;
+    let fits = |id: &&RowId| room.checked_sub(id.bytes()).inspect(|left| room = *left).is_some();
+    let (rows, mut problem) =
+        (rejection.rows.iter().take_while(fits).cloned().collect(), rejection.problem.clone());
+    problem.detail.truncate(problem.detail.floor_char_boundary(MAX_KEPT_BYTES / 2));
+    (Kept::Rejected { problem, rows }, Err(rejection))
 }
 
 /// The commit's sender and number. These faults need no kept outcome: every copy of the commit has them.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
 use super::file;
 use super::served::Schema;
@@ -19,6 +19,18 @@ pub fn tick(connection: &Connection) -> rusqlite::Result<()> {
 pub fn doubt(connection: &Connection, table: &str) -> rusqlite::Result<()> {
     let sql = "INSERT INTO _hotcell_log (table_name, doubt) VALUES (?1, 1)";
     connection.prepare_cached(sql)?.execute([table]).map(drop)
+}
+
+/// Logs a change as a trigger would have.
+pub fn note(connection: &Connection, id: &RowId) -> rusqlite::Result<()> {
+    let slots: String = (1..=id.key.len()).map(|part| format!(", key_{part}")).collect();
+    let sql =
+        format!("INSERT INTO _hotcell_log (table_name{slots}) VALUES (?{})", ", ?".repeat(id.key.len()));
+    let table = Value::from(&*id.table);
+    connection
+        .prepare_cached(&sql)?
+        .execute(params_from_iter([&table].into_iter().chain(id.key.iter())))
+        .map(drop)
 }
 
 /// Makes room for keys of this many columns.

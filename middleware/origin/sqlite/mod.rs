@@ -196,9 +196,15 @@ impl Origin for SqliteOrigin {
 
     async fn read(&self, wanted: Vec<Wanted>) -> Result<Snapshot, OriginError> {
         self.in_snapshot(move |connection, schema, stamp| {
-            let read =
-                |wanted: &Wanted| Ok(Arc::new(schema.served(&wanted.table)?.read(connection, &wanted.id)?));
-            let rows = wanted.iter().map(read).collect::<Result<_, Trouble>>()?;
+            let (mut rows, mut bytes) = (Vec::with_capacity(wanted.len()), 0);
+            for wanted in &wanted {
+                let row = schema.served(&wanted.table)?.read(connection, &wanted.id)?;
+                if bytes > super::MAX_READ_BYTES {
+                    return Err(Trouble::Refused(super::too_much_to_read()));
+                }
+                bytes += row.bytes();
+                rows.push(Arc::new(row));
+            }
             Ok(Snapshot { position: stamp.position, rows })
         })
         .await
@@ -255,6 +261,16 @@ impl Origin for SqliteOrigin {
             return Err(OriginError::Unavailable(reason));
         }
         answer.await.map_err(|_| stopped())?
+    }
+
+    async fn announce(&self, rows: Vec<crate::schema::RowId>) -> Result<(), OriginError> {
+        self.with_attachment(move |shared, attachment| {
+            let connection = attachment.writer.lock();
+            let (transaction, _muted) = (file::Open::for_writing(&connection)?, shared.alarm.mute());
+            rows.iter().try_for_each(|id| log::note(&connection, id))?;
+            Ok(transaction.commit()?)
+        })
+        .await
     }
 
     async fn close(&self) {

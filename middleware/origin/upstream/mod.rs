@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::authority::Authority;
+use super::decision::absence_from_lost_table;
 use super::{Feed, History, Origin, OriginError, Outcome, Rejection, Snapshot, Wanted};
 use crate::schema::message::{
     Basis, Commit, CommitsReply, CommitsRequest, Decision, HistoryRequest, LoadRequest, ReadReply,
@@ -68,7 +69,7 @@ fn row_of(table: &Arc<Table>, row: WireRow) -> Result<Arc<Row>, OriginError> {
     verified_row(table, &row.key, row.tag, row.values).map(Arc::new).map_err(|_| OriginError::SchemaMoved)
 }
 
-fn outcome_of(decision: Decision, authority: &Authority) -> Result<Outcome, OriginError> {
+fn outcome_of(decision: Decision, authority: &Authority) -> Outcome {
     let position = decision.basis.position;
     let result = match decision.problem {
         Some(problem) => {
@@ -76,14 +77,16 @@ fn outcome_of(decision: Decision, authority: &Authority) -> Result<Outcome, Orig
             Err(Rejection { problem, rows: decision.rows.iter().filter_map(known).collect::<Vec<RowId>>() })
         }
         None => {
-            let stored = |row: WireRow| row_of(&authority.grant(&row.table).ok()?.view, row).ok();
-            // Not `SchemaMoved`: the commit was applied, and only a retry by its number is safe.
-            let unreadable =
-                || OriginError::Unavailable("the tables changed during the commit; retry it".into());
-            Ok(decision.rows.into_iter().map(stored).collect::<Option<_>>().ok_or_else(unreadable)?)
+            // The commit stands even if its table has gone since, or its rows were too large to come whole.
+            let stored = |row: WireRow| {
+                let id = RowId { table: row.table.clone(), key: row.key.clone() };
+                let known = authority.grant(&row.table).ok().and_then(|grant| row_of(&grant.view, row).ok());
+                known.or_else(|| absence_from_lost_table(&id))
+            };
+            Ok(decision.rows.into_iter().filter_map(stored).collect())
         }
     };
-    Ok(Outcome { position, result })
+    Outcome { position, result }
 }
 
 #[async_trait]
@@ -180,7 +183,7 @@ impl Origin for UpstreamOrigin {
             commit.on_behalf_of = authority.claims.clone().filter(|_| index == 0);
         }
         let reply: CommitsReply = self.upstream.post("commits", &CommitsRequest { commits }, false).await?;
-        reply.decisions.into_iter().map(|decision| outcome_of(decision, &authority)).collect()
+        Ok(reply.decisions.into_iter().map(|decision| outcome_of(decision, &authority)).collect())
     }
 
     async fn close(&self) {}

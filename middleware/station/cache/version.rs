@@ -95,21 +95,33 @@ pub fn put_field(out: &mut Vec<u8>, lead: &str, value: &(impl Serialize + ?Sized
 }
 
 impl Shown {
-    pub fn new(row: &Row) -> Shown {
-        let mut json = Vec::with_capacity(row.bytes());
+    /// Good only for a row that is given as unchanged, or by name.
+    pub fn without_values(row: &Row) -> Shown {
+        Shown::encode(row, 100, |_| {})
+    }
+
+    fn encode(row: &Row, capacity: usize, put_values: impl FnOnce(&mut Vec<u8>)) -> Shown {
+        let mut json = Vec::with_capacity(capacity);
         put_field(&mut json, "{\"table\":", &row.id.table);
         put_field(&mut json, ",\"key\":", &row.stored_key());
         let key_end = json.len() as u32;
         put_field(&mut json, ",\"tag\":", &row.tag());
         let tag_end = json.len() as u32;
-        json.extend_from_slice(b",\"values\":");
-        for (index, (column, value)) in row.table.columns.iter().zip(row.values.iter().flatten()).enumerate()
-        {
-            put_field(&mut json, if index == 0 { "{" } else { "," }, &column.name);
-            put_field(&mut json, ":", value);
-        }
-        json.extend_from_slice(if row.values.is_some() { b"}" } else { b"null" });
+        put_values(&mut json);
         Shown { tag: row.tag(), absent: row.values.is_none(), json: json.into(), key_end, tag_end }
+    }
+
+    pub fn new(row: &Row) -> Shown {
+        Shown::encode(row, row.bytes(), |json| {
+            json.extend_from_slice(b",\"values\":");
+            for (index, (column, value)) in
+                row.table.columns.iter().zip(row.values.iter().flatten()).enumerate()
+            {
+                put_field(json, if index == 0 { "{" } else { "," }, &column.name);
+                put_field(json, ":", value);
+            }
+            json.extend_from_slice(if row.values.is_some() { b"}" } else { b"null" });
+        })
     }
 
     pub fn bytes(&self) -> usize {

@@ -78,25 +78,9 @@ pub async fn admit(
         true => core.callers.edge.clone(),
         false => core.callers.identify(headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)).await?,
     };
-    let own_full = |_| {
-        Problem::new(
-            Code::TooManyRequests,
-            "a user may have an eighth of limits.concurrent_requests under way; send fewer at once",
-        )
-    };
-    let _own = caller
-        .allowance
-        .as_ref()
-        .map(|own| own.requests.clone().try_acquire_owned())
-        .transpose()
-        .map_err(own_full)?;
-    let full = |_| {
-        Problem::new(
-            Code::Unavailable,
-            "the station is at its limit of requests under way (limits.concurrent_requests); try again",
-        )
-    };
-    let _any = core.callers.allowance.requests.try_acquire().map_err(full)?;
+    // A row takes its turn only if it must wait, as it does at the door.
+    let is_row = request.uri().path().starts_with("/v1/tables/");
+    let _turn = (!is_row).then(|| core.callers.begin_request(&caller)).transpose()?;
     request.extensions_mut().insert(caller);
     Ok(next.run(request).await)
 }

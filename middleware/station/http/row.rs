@@ -50,6 +50,7 @@ pub async fn serve(
     if !latest && let Some(served) = core.hit(caller, table, key) {
         return Ok(served);
     }
+    let _turn = core.callers.begin_request(caller)?;
     Box::pin(core.across_epochs(|| core.read_one(caller, table, key, latest))).await
 }
 

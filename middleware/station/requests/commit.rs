@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::read::Asked;
 use super::{Served, put_list, put_with_rows};
 use crate::origin::authority::{Authority, Grant};
-use crate::origin::{Outcome, Rejection};
+use crate::origin::{MAX_READ_BYTES, Outcome, Rejection};
 use crate::schema::filter::Verdict as Match;
 use crate::schema::message::{Basis, Commit, Decision, Standing, Verdict, Write};
 use crate::schema::value::Operand;
@@ -70,10 +70,15 @@ impl Core {
         }
         let (standing, mut gather) = (first.standing(), self.gather(on_behalf.as_ref().unwrap_or(caller)));
         let authority = gather.authority.clone();
-        if let Err(problem) = self.screen(first, &authority) {
+        self.screen(first, &authority)?;
+        if let Err(problem) = self.check_rows(size(first), "reads, selections or writes in a commit") {
+            // A retry may have been applied through a station with a higher limit, so it is not rejected here.
+            if first.first_sent.is_some() {
+                return Err(problem.into());
+            }
             let outcome =
                 Outcome { position: gather.began_at, result: Err(Rejection { problem, rows: Vec::new() }) };
-            return Ok(vec![undecorated(first, outcome, &authority)]);
+            return Ok(vec![undecorated(first, outcome, &authority, &mut Room::default())]);
         }
         let mut room = self.config.limits.rows;
         let mut fits =
@@ -106,16 +111,17 @@ impl Core {
         {
             return Ok(decided);
         }
+        let mut room = Room::default();
         Ok(commits
             .iter()
             .zip(outcomes)
-            .map(|(commit, outcome)| undecorated(commit, outcome, &authority))
+            .map(|(commit, outcome)| undecorated(commit, outcome, &authority, &mut room))
             .collect())
     }
 
-    /// Refuses what must not reach the origin. The station above an edge knows nothing of the edge's own narrowing.
+    /// Applies an edge's own narrowing, of which the origin knows nothing. It refuses the request rather than
+    /// reject the commit, which another station may take, or may have taken.
     fn screen(&self, commit: &Commit, authority: &Authority) -> Result<(), Problem> {
-        self.check_rows(size(commit), "reads, selections or writes in a commit")?;
         if self.upstream.is_none() {
             return Ok(());
         }
@@ -202,12 +208,15 @@ impl Core {
             let current: Vec<_> =
                 asked.iter().map(|asked| state.look_up(gather, asked)).collect::<Result<_, _>>()?;
             let basis = state.basis(gather, standing, link, false);
-            let mut decided = Vec::with_capacity(outcomes.len());
+            let (mut decided, mut room) = (Vec::with_capacity(outcomes.len()), Room::default());
             for (((commit, outcome), asked), current) in commits.iter().zip(outcomes).zip(&asked).zip(current)
             {
                 let rows = asked.iter().zip(current).enumerate().map(|(index, (asked, current))| {
                     match &outcome.result {
-                        Ok(stored) if stored[index].tag() != current.1.shown.tag => outdated(&stored[index]),
+                        Ok(stored) if stored[index].tag() != current.1.shown.tag => {
+                            room.outdated(&stored[index])
+                        }
+                        _ if !room.take(current.1.shown.bytes()) => withheld(current.1.shown),
                         _ => state.lease(standing, link, asked, current),
                     }
                 });
@@ -223,8 +232,16 @@ impl Core {
 }
 
 impl State {
-    /// Whether the write looks allowed. Anyone could otherwise stall other users' transactions with indications.
+    /// Whether the write could show, and looks allowed. Anyone could otherwise stall other users' transactions with indications.
     fn may_write(&self, authority: &Authority, id: &RowId, write: &Write) -> bool {
+        let is_shown = |name: &String| {
+            self.rules.policy(&id.table).is_some_and(|policy| policy.public_view.column_index(name).is_some())
+        };
+        if let Write::Update { set, add, .. } = write
+            && !set.0.iter().map(|(name, _)| name).chain(add.0.iter().map(|(name, _)| name)).any(is_shown)
+        {
+            return false;
+        }
         let rule = |grant: &Grant| match write {
             Write::Insert { .. } => grant.insert.clone(),
             Write::Update { .. } => grant.update.clone(),
@@ -266,8 +283,27 @@ fn written_rows<'a>(commit: &'a Commit, authority: &Authority) -> Vec<(RowId, &'
     commit.writes.iter().filter_map(written).collect()
 }
 
-fn outdated(row: &Row) -> Served {
-    Served { shown: Shown::new(row), terms: Terms::EXPIRED, held: None }
+/// The bytes of values that a reply carries so far. A decision cannot be refused for its size, so rows past
+/// the limit come with only their keys and tags.
+#[derive(Default)]
+struct Room(usize);
+
+impl Room {
+    fn take(&mut self, bytes: usize) -> bool {
+        self.0 += bytes;
+        self.0 - bytes < MAX_READ_BYTES / 2
+    }
+
+    fn outdated(&mut self, row: &Row) -> Served {
+        if self.take(row.bytes()) {
+            return Served { shown: Shown::new(row), terms: Terms::EXPIRED, held: None };
+        }
+        withheld(Shown::without_values(row))
+    }
+}
+
+fn withheld(shown: Shown) -> Served {
+    Served { held: Some(shown.tag), shown, terms: Terms::EXPIRED }
 }
 
 fn decision(commit: &Commit, outcome: &Outcome, basis: Basis) -> Decision {
@@ -277,8 +313,8 @@ fn decision(commit: &Commit, outcome: &Outcome, basis: Basis) -> Decision {
 }
 
 /// The outcome alone, for when the station cannot place it among its events.
-fn undecorated(commit: &Commit, outcome: Outcome, authority: &Authority) -> Decided {
+fn undecorated(commit: &Commit, outcome: Outcome, authority: &Authority, room: &mut Room) -> Decided {
     let basis = Basis { position: outcome.position, schema: authority.view.version(), ..Basis::default() };
-    let rows = outcome.result.iter().flatten().map(|row| outdated(row)).collect();
+    let rows = outcome.result.iter().flatten().map(|row| room.outdated(row)).collect();
     Decided { decision: decision(commit, &outcome, basis), rows }
 }

@@ -17,14 +17,12 @@ use super::core::Core;
 use super::gather::{Gather, Need};
 use super::links::LinkKey;
 use super::state::State;
+use crate::origin::{MAX_READ_BYTES, too_much_to_read};
 use crate::schema::message::{Basis, Standing};
 use crate::schema::{Problem, Tag};
 pub use commit::Decided;
 pub use inspect::{HealthReply, QuintupleReply, QuintuplesReply, StatusReply};
 pub use plan::Numbered;
-
-/// A reply of several rows may have this many bytes of them.
-const MAX_REPLY_BYTES: usize = 128 << 20;
 
 /// A row of a reply. It is put together under the lock, and written out after.
 pub struct Served {
@@ -34,9 +32,16 @@ pub struct Served {
     pub held: Option<Tag>,
 }
 
+impl Served {
+    /// What its values add to a reply.
+    fn bytes(&self) -> usize {
+        if self.held == Some(self.shown.tag) { 0 } else { self.shown.bytes() }
+    }
+}
+
 /// The JSON object `head`, which has at least one field and no `rows`, with these added.
 fn put_with_rows(out: &mut Vec<u8>, head: &impl Serialize, rows: &[Served]) {
-    out.reserve(200 + rows.iter().map(|row| row.shown.bytes() + 120).sum::<usize>());
+    out.reserve(200 + rows.iter().map(|row| 120 + row.bytes()).sum::<usize>());
     put_with_list(out, head, "rows", rows, |out, row| row.shown.put_row(out, row.held, &row.terms));
 }
 
@@ -65,8 +70,8 @@ fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
 }
 
 fn check_reply_size<'a>(rows: impl ExactSizeIterator<Item = &'a Shown>) -> Result<(), Problem> {
-    match rows.len() > 1 && rows.map(Shown::bytes).sum::<usize>() > MAX_REPLY_BYTES {
-        true => Err(Problem::too_large("bytes of rows in a reply", MAX_REPLY_BYTES)),
+    match rows.len() > 1 && rows.map(Shown::bytes).sum::<usize>() > MAX_READ_BYTES {
+        true => Err(too_much_to_read()),
         false => Ok(()),
     }
 }

@@ -91,6 +91,9 @@ impl Core {
                 ..Asked::new(&authority, &row.table, &row.key)?
             });
         }
+        if request.latest {
+            self.recheck(asked.iter().map(|asked| asked.id.clone()).collect()).await?;
+        }
         let attempt = |state: &mut State, gather: &mut Gather| {
             let link = state.link_for(&request.standing, caller)?;
             let rows = state.look_up(gather, &asked)?;
@@ -120,6 +123,9 @@ impl Core {
         let authority = gather.authority.clone();
         let grant = authority.grant(table)?;
         let asked = [Asked { id: grant.table.parse_key(key)?, grant, held: None, watch: false }];
+        if latest {
+            self.recheck(asked.iter().map(|asked| asked.id.clone()).collect()).await?;
+        }
         let mut rows =
             self.answer_or_fall_back(&mut gather, |state, gather| state.look_up(gather, &asked)).await?;
         self.count_reads(1, &gather);

@@ -44,6 +44,9 @@ impl Core {
         query.limit = Some(page_rows + 1);
         let subject = Subject::Page { query: query.clone(), hides_columns: grant.hides_columns() };
 
+        let is_checked = request.latest && self.upstream.is_none();
+        self.correct(|state| state.page_to_recheck(&subject, is_checked)).await?;
+
         let (mut read, mut reads) = (None::<Read>, 0);
         let (mut reply, rows, served) = loop {
             let attempt = |state: &mut State, gather: &mut Gather| {
@@ -58,6 +61,7 @@ impl Core {
                     return Ok(None);
                 } else if is_exact && kept.is_none() {
                     kept = state.selections.keep_page(&subject, &grant.view, &rows, &state.catalog);
+                    state.page_to_recheck(&subject, true);
                 }
                 let mut terms =
                     state.exact_terms(&grant.table.name, &RowStatistics::default(), gather.now_ms);
@@ -134,12 +138,31 @@ impl Core {
         let is_latest = |read: &Arc<Version>| {
             latest.remove(&read.row.id.key).is_none_or(|row| row.tag() == read.row.tag())
         };
-        let stays_out = |row: &Arc<Row>| state.selections.verdict(&query.filter, &inner, row) == Verdict::No;
+        let beyond = query.beyond(read.rows.len(), read.rows.last().map(|last| &*last.row));
+        let stays_out = |row: &Arc<Row>| {
+            state.selections.verdict(&beyond, &[], row) == Verdict::Yes
+                || state.selections.verdict(&query.filter, &inner, row) == Verdict::No
+        };
         Ok(read.rows.iter().all(is_latest) && latest.values().all(stays_out))
     }
 }
 
 impl State {
+    /// The rows of a cached page whose lifetime has ended, or that must be checked anyway. Starts its next lifetime.
+    fn page_to_recheck(&mut self, subject: &Subject, must: bool) -> Vec<Arc<Row>> {
+        let now_ms = self.clock.now_ms();
+        let Some(id) = self.selections.find(subject).filter(|_| self.is_live(now_ms)) else {
+            return Vec::new();
+        };
+        let page = self.selections.get(id).filter(|page| must || page.due_ms <= now_ms);
+        let rows: Vec<Arc<Row>> =
+            page.iter().flat_map(|page| &page.page).map(|version| version.row.clone()).collect();
+        if let Some(due_ms) = rows.iter().map(|row| self.due_ms(&row.id, now_ms)).min() {
+            self.selections.postpone(id, due_ms);
+        }
+        rows
+    }
+
     /// The rows of a page or a pin. The whole lasts no longer than its shortest-lived row.
     pub(super) fn serve_page(
         &self,

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::read::{Asked, Found};
-use super::{MAX_REPLY_BYTES, Served, put_with_list, put_with_rows};
-use crate::origin::History;
+use super::{Served, put_with_list, put_with_rows};
 use crate::origin::authority::{Authority, Grant};
+use crate::origin::{History, MAX_READ_BYTES};
 use crate::policy::lifetime::RowStatistics;
 use crate::schema::codec::{Malformed, Packed};
 use crate::schema::filter::{Filter, Verdict};
@@ -97,7 +97,7 @@ impl Core {
         let attempt = |state: &mut State, gather: &mut Gather| {
             let link = state.link_for(&request.standing, caller)?;
             link.map_or(Ok(()), |key| state.check_pin_limit(key, &pin_ids))?;
-            let mut room = (MAX_PIN_ROWS, MAX_REPLY_BYTES);
+            let mut room = (MAX_PIN_ROWS, MAX_READ_BYTES);
             // Every pin is tried before any need is met, so that their scans run together.
             let tried = pins.iter().map(|pin| match pin {
                 Ok(pin) => state.catch_up_pin(gather, pin, &changes, &mut room).map(Ok),
@@ -267,10 +267,8 @@ impl State {
             let unknown = CaughtUp { grant, id, rows: Vec::new(), left: None, tag };
             let Some(earlier) = changes.of(Some(pin.since), table, gather) else { return Ok(unknown) };
             let lately = gather.changed.iter().filter(|id| id.table == *table && !earlier.contains(&id.key));
-            let may_match = earlier
-                .iter()
-                .chain(lately.map(|id| &id.key))
-                .filter(|key| selection.contains(key) != Some(false));
+            let lately = lately.map(|id| &id.key).filter(|key| selection.contains(key) != Some(false));
+            let may_match = selection.members_among(earlier).into_iter().chain(lately);
             let ids: Vec<RowId> =
                 may_match.map(|key| RowId { table: table.clone(), key: key.clone() }).collect();
             if ids.len() > room.0 {

@@ -71,6 +71,7 @@ impl Selections {
 
     pub(super) fn is_cheap_to_keep(&self, subject: &Subject) -> bool {
         let (table, filter) = subject.parts();
-        filter.anchor().is_some() || self.tables.get(table).is_none_or(|index| index.unanchored().len() < MAX_UNANCHORED)
+        filter.anchor().is_some()
+            || self.tables.get(table).is_none_or(|index| index.unanchored().len() < MAX_UNANCHORED)
     }
 }

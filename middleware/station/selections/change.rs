@@ -34,6 +34,7 @@ impl Selections {
             let new = (verdict == Verdict::Yes).then(|| selection.member(row));
             let is_page = matches!(selection.subject, Subject::Page { .. });
             match verdict {
+                _ if old.is_none() && self.verdict(&selection.beyond, &[], row) == Verdict::Yes => {}
                 Verdict::Unsure if is_page => self.remove(id, None, notices),
                 Verdict::Unsure => self.ask_origin(id, key, notices),
                 _ if old == new.as_ref() => {}

@@ -75,6 +75,10 @@ pub struct Selection {
     values: Option<ValueSet>,
     /// A page's rows, in order.
     pub page: Vec<Arc<Version>>,
+    /// Matches the rows that sort after a full page.
+    beyond: Filter,
+    /// When a page is to be read again.
+    pub due_ms: u64,
     inner: Vec<(Subquery, SelectionId)>,
     dependents: Set<SelectionId>,
     holders: Map<LinkKey, Vec<Hold>>,
@@ -107,6 +111,16 @@ impl Selection {
     /// `None` when it keeps no members.
     pub fn contains(&self, key: &Key) -> Option<bool> {
         self.members.as_ref().map(|members| members.contains_key(key))
+    }
+
+    /// Those of `keys` that are members, at the cost of the smaller set; all of them, if it keeps no members.
+    pub fn members_among<'a>(&self, keys: &'a Set<Key>) -> Vec<&'a Key> {
+        match &self.members {
+            Some(members) if members.len() < keys.len() => {
+                members.keys().filter_map(|key| keys.get(key)).collect()
+            }
+            _ => keys.iter().filter(|key| self.contains(key) != Some(false)).collect(),
+        }
     }
 
     fn member(&self, row: &Row) -> Member {
@@ -235,7 +249,10 @@ impl Selections {
         let table = catalog.require_table(table)?.clone();
         let mut inner = Vec::new();
         for subquery in filter.subqueries() {
-            inner.push((subquery.clone(), self.ensure(&Subject::Values(subquery.clone()), None, purpose, catalog)?));
+            inner.push((
+                subquery.clone(),
+                self.ensure(&Subject::Values(subquery.clone()), None, purpose, catalog)?,
+            ));
         }
         let bytes = base_bytes(filter);
         self.make_room(bytes, purpose)?;
@@ -258,6 +275,8 @@ impl Selections {
             tag: Tag::ABSENT,
             values,
             page: Vec::new(),
+            beyond: Filter::constant(false),
+            due_ms: 0,
             inner,
             dependents: Set::default(),
             holders: Map::default(),
@@ -289,10 +308,15 @@ impl Selections {
         catalog: &Catalog,
     ) -> Option<SelectionId> {
         let bytes: usize = rows.iter().map(|version| version.bytes()).sum();
-        self.make_room(bytes + rows.len() * MEMBER_BYTES, Purpose::Page).ok().filter(|()| self.is_cheap_to_keep(subject))?;
+        self.make_room(bytes + rows.len() * MEMBER_BYTES, Purpose::Page)
+            .ok()
+            .filter(|()| self.is_cheap_to_keep(subject))?;
         let id = self.ensure(subject, Some(view), Purpose::Page, catalog).ok()?;
         let selection = self.all.get_mut(&id)?;
-        if selection.page.is_empty() {
+        if let Subject::Page { query, .. } = subject
+            && selection.page.is_empty()
+        {
+            selection.beyond = query.beyond(rows.len(), rows.last().map(|last| &*last.row));
             (selection.page, selection.bytes) = (rows.to_vec(), selection.bytes + bytes);
             self.bytes += bytes;
             for version in rows {
@@ -301,6 +325,10 @@ impl Selections {
             }
         }
         Some(id)
+    }
+
+    pub fn postpone(&mut self, id: SelectionId, due_ms: u64) {
+        self.all.entry(id).and_modify(|page| page.due_ms = due_ms);
     }
 
     /// Tests a row against a filter whose subqueries are tracked.
@@ -324,8 +352,12 @@ impl Selections {
         let inner = self.track_subqueries(&grant.read, Purpose::Rule, catalog)?;
         match self.verdict(&grant.read, &inner, row) {
             Verdict::Unsure => {
-                let id =
-                    self.track(&Subject::pin(grant, grant.read.clone(), false), Some(&grant.view), Purpose::Rule, catalog)?;
+                let id = self.track(
+                    &Subject::pin(grant, grant.read.clone(), false),
+                    Some(&grant.view),
+                    Purpose::Rule,
+                    catalog,
+                )?;
                 Ok(self.all.get(&id).and_then(|readable| readable.contains(&row.id.key)) == Some(true))
             }
             verdict => Ok(verdict == Verdict::Yes),
