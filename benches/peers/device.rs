@@ -16,7 +16,7 @@ pub async fn open(station: &str, folder: &Path) -> Client {
     Client::builder(station).replica(folder.join("replica.db")).open().await.unwrap()
 }
 
-fn kilobytes(proxy: &Proxy) -> f64 {
+pub fn kilobytes(proxy: &Proxy) -> f64 {
     (proxy.traffic().up + proxy.traffic().down) as f64 / 1e3
 }
 

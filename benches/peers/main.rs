@@ -1,13 +1,14 @@
 //! hotcell beside its peers, on loopback: `cargo bench --bench peers -- [NAME]...`.
 //!
 //! Machines are noisy, so each comparison takes turns over several rounds, and is given as a ratio with
-//! its spread. Needs Linux, with wrk, nginx and redis-server installed.
+//! its spread. Needs Linux, and the peers that `benches/peers/install` installs.
 
 mod commits;
 mod data;
 mod device;
 mod hot_row;
 mod links;
+mod others;
 mod reads;
 mod report;
 mod scaling;
@@ -37,6 +38,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("hot-row", |report| Box::pin(hot_row::contended(report))),
     ("delay", |report| Box::pin(device::round_trips(report))),
     ("hot-first", |report| Box::pin(device::hot_first(report))),
+    ("other-reads", |report| Box::pin(others::reads(report))),
+    ("other-sync", |report| Box::pin(others::sync(report))),
     ("outbox", |report| Box::pin(scaling::outbox(report))),
     ("pins", |report| Box::pin(scaling::pins(report))),
     ("million", |report| Box::pin(scaling::million_rows(report))),
