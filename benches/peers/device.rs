@@ -16,6 +16,16 @@ pub async fn open(station: &str, folder: &Path) -> Client {
     Client::builder(station).replica(folder.join("replica.db")).open().await.unwrap()
 }
 
+async fn shaped(server: &Server, shape: Shape) -> Proxy {
+    let proxy = Proxy::start(shape).await.unwrap();
+    proxy.aim(Some(server.address));
+    proxy
+}
+
+pub async fn counting(server: &Server) -> Proxy {
+    shaped(server, Shape::default()).await
+}
+
 pub fn kilobytes(proxy: &Proxy) -> f64 {
     (proxy.traffic().up + proxy.traffic().down) as f64 / 1e3
 }
@@ -42,9 +52,9 @@ pub async fn first_sync(report: &mut Report) {
         plain.push(insert(&mut connection, &items));
     }
     report.compare("first sync of all rows", Unit::Cost("ms"), &ours, "a plain SQLite insert", &plain);
-    let counting = Proxy::start(station.address, Shape::default()).await.unwrap();
-    pin_everything(&counting.url(), ROWS).await;
-    report.state("first sync of all rows", "MB", &Series(vec![kilobytes(&counting) / 1e3]));
+    let link = counting(&station).await;
+    pin_everything(&link.url(), ROWS).await;
+    report.state("first sync of all rows", "MB", &Series(vec![kilobytes(&link) / 1e3]));
 }
 
 pub async fn fresh_get(report: &mut Report) {
@@ -89,13 +99,13 @@ pub async fn catch_up(report: &mut Report) {
     let mut bytes = Series::default();
     for round in 0..ROUNDS {
         change_a_thousand(&database, round);
-        let counting = Proxy::start(station.address, Shape::default()).await.unwrap();
-        let client = open(&counting.url(), folder.path()).await;
+        let link = counting(&station).await;
+        let client = open(&link.url(), folder.path()).await;
         client.sync().await.unwrap();
         let stock = client.query::<i64>("SELECT sum(stock - 1000) FROM item", []).await.unwrap().rows[0];
         assert_eq!(stock, 10 * (round as i64 + 1));
         client.close().await;
-        bytes.push(kilobytes(&counting));
+        bytes.push(kilobytes(&link));
     }
     report.state("catch-up of a 1,000-row pin after 1,000 changes", "KB", &bytes);
 }
@@ -104,8 +114,7 @@ pub async fn catch_up(report: &mut Report) {
 pub async fn round_trips(report: &mut Report) {
     let database = Database::new(ROWS);
     let station = Server::station(&database, "");
-    let slow =
-        Proxy::start(station.address, Shape { delay: ROUND_TRIP / 2, bytes_per_second: None }).await.unwrap();
+    let slow = shaped(&station, Shape { delay: ROUND_TRIP / 2, bytes_per_second: None }).await;
     let steps =
         ["open", "a new device's first read", "a miss", "a hit", "a commit", "a return, with rows and a pin"];
     let (mut trips, mut first_sync): ([Series; 6], Series) = Default::default();
@@ -160,7 +169,7 @@ pub async fn hot_first(report: &mut Report) {
     let mut completed: [Vec<usize>; 2] = Default::default();
     for (completed, is_planned) in completed.iter_mut().zip([true, false]) {
         let thin = Shape { delay: Duration::from_millis(5), bytes_per_second: Some(250_000 / 4) };
-        let (link, folder) = (Proxy::start(station.address, thin).await.unwrap(), folder());
+        let (link, folder) = (shaped(&station, thin).await, folder());
         let client = Client::builder(link.url())
             .replica(folder.path().join("replica.db"))
             .deadline(Duration::from_secs(60));

@@ -19,7 +19,7 @@ const EACH: usize = 10;
 async fn muffle(station: SocketAddr, event: &'static [u8]) -> (String, AbortOnDropHandle<()>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
-    let relay = async move |client: TcpStream| {
+    let relay = move |client: TcpStream| async move {
         let server = TcpStream::connect(station).await?;
         client.set_nodelay(true).and(server.set_nodelay(true))?;
         let ((mut requests, mut to_client), (mut replies, mut to_server)) =

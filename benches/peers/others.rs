@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::data::{Database, Item, ROWS, SCHEMA, connect, folder, items};
-use crate::device::{change_a_thousand, kilobytes, open, pin_everything};
-use crate::proxy::{Proxy, Shape};
+use crate::device::{change_a_thousand, counting, kilobytes, open, pin_everything};
+
 use crate::reads::{ROW_PATH, fill, warm, wrk};
 use crate::report::{ROUNDS, Report, Series, Unit};
 use crate::servers::Server;
@@ -181,12 +181,6 @@ impl Scripted {
     async fn pull(&self, url: &str, folder: &Path) -> Pulled {
         serde_json::from_slice(&self.run(&["pull", url, folder.to_str().unwrap()]).await).unwrap()
     }
-}
-
-async fn counting(server: &Server) -> Proxy {
-    let proxy = Proxy::start(Shape::default()).await.unwrap();
-    proxy.aim(Some(server.address));
-    proxy
 }
 
 pub async fn sync(report: &mut Report) {

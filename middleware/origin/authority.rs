@@ -62,6 +62,7 @@ pub struct Authority {
 
 impl Authority {
     /// Every right on every table.
+    #[cfg(test)]
     pub fn unlimited(catalog: Arc<Catalog>) -> Authority {
         let grant = |table: &Arc<Table>| {
             let [read, insert, update, delete] = std::array::from_fn(|_| Filter::constant(true));

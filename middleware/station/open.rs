@@ -129,7 +129,7 @@ impl StationBuilder {
             store,
             state: Mutex::new(state),
             progress: watch::Sender::new(()),
-            callers: Callers::new(verifier, config.limits.clone(), clock),
+            callers: Callers::new(verifier, config.limits, clock),
             cell: Mutex::new(Cell::new()),
             report: Mutex::default(),
             metrics,

@@ -78,8 +78,6 @@ pub struct TablePolicy {
     pub broadcast: bool,
     /// What callers other than admins see: the table itself if nothing is hidden.
     pub public_view: Arc<Table>,
-    /// The tables that the read rule's subqueries read.
-    pub rule_tables: Vec<Arc<str>>,
 }
 
 /// A rule set fitted to one catalog.

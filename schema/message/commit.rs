@@ -14,7 +14,9 @@ pub type Claims = serde_json::Map<String, serde_json::Value>;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct TransactionId {
+    /// The client that made it.
     pub client: String,
+    /// Its number among that client's.
     pub seq: u64,
 }
 

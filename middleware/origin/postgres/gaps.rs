@@ -6,7 +6,7 @@ use super::connection::{Connection, Fault, field};
 use super::layout::{Layout, Served};
 use super::pending::{Cells, Pending};
 use super::sql;
-use crate::schema::{Key, Map, RowId, Value, quote};
+use crate::schema::{Map, RowId, Value, quote};
 
 /// Few enough for a batch's bound to hold roughly, however large the values are.
 const ROWS_PER_READ: usize = 100;

@@ -34,6 +34,7 @@ trait Order: Send + Sync {
     fn remove(&mut self, slot: Slot);
     /// The row that should go next. It stays until it is removed.
     fn victim(&mut self, now: Ticks) -> Option<Slot>;
+    #[cfg(test)]
     fn mean_ms(&self, _slot: Slot) -> Option<f64> {
         None
     }
@@ -143,6 +144,7 @@ impl<K: Hash + Eq + Clone> Evictor<K> {
     }
 
     /// The row's mean gap between accesses in milliseconds, under `dewma` and `cdewma`.
+    #[cfg(test)]
     pub fn mean(&self, key: &K) -> Option<f64> {
         self.order.mean_ms(*self.slots.get(key)?)
     }

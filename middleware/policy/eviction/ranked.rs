@@ -133,6 +133,7 @@ impl<A: Average> Order for Ranked<A> {
         Some(if Some(first) == self.newcomer { slots.next().unwrap_or(first) } else { first })
     }
 
+    #[cfg(test)]
     fn mean_ms(&self, slot: Slot) -> Option<f64> {
         Some(self.rows[slot as usize].average.mean()? / TICKS_PER_MS as f64)
     }

@@ -32,8 +32,8 @@ mod ts;
 mod weighted;
 
 pub use auto::{KEY_BYTES, REQUEST_BYTES, TAG_BYTES};
-pub use format::{DecodeError, Doubts, Report, Stamp};
-pub use scheme::{Scheme, UnknownScheme};
+pub use format::{Report, Stamp};
+pub use scheme::Scheme;
 
 use history::History;
 

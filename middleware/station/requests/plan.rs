@@ -30,7 +30,7 @@ pub struct Numbered {
 impl Numbered {
     pub fn new(transactions: Vec<Vec<RowId>>) -> Numbered {
         let mut numbers: Map<&RowId, u32> = transactions.iter().flatten().map(|id| (id, 0)).collect();
-        let mut rows: Vec<RowId> = numbers.keys().map(|id| RowId::clone(id)).collect();
+        let mut rows: Vec<RowId> = numbers.keys().copied().cloned().collect();
         rows.sort_unstable_by(in_key_order);
         (0..).zip(&rows).for_each(|(number, id)| _ = numbers.get_mut(id).map(|slot| *slot = number));
         let numbered = |ids: &Vec<RowId>| ids.iter().filter_map(|id| numbers.get(id).copied()).collect();

@@ -98,7 +98,6 @@ impl Fitter<'_> {
                 .filter(|grant| grant.hides_columns())
                 .map_or(table, |grant| &grant.view)
                 .clone(),
-            rule_tables: user.as_ref().map(|grant| grant.read.tables()).unwrap_or_default(),
         };
         Fitted { name: table.name.clone(), policy, admin, user }
     }

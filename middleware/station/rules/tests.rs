@@ -130,7 +130,7 @@ fn policies_follow_their_sections() {
     };
     assert_eq!((invoice.lifetime, invoice.weight, &invoice.quasi[..]), (lifetime, 0.8, &[(3, 0.05)][..]));
     assert_eq!((invoice.broadcast, invoice.public_view.columns.len()), (false, 3));
-    assert_eq!(invoice.rule_tables, ["Customer".into()]);
+
     assert!(rules.policy("Track").unwrap().broadcast && rules.policy("Nope").is_none());
 }
 
