@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Shared;
-use super::connection::{Fault, field};
+use super::connection::field;
 use super::session::Session;
 use crate::origin::Feed;
 

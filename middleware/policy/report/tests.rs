@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use super::{
     bits::Writer,
+    format::DecodeError,
     grid::Grid,
     history::MAX_ROWS,
     layer::{Dating, Layer},
