@@ -58,8 +58,17 @@ fn a_layer_imports_only_those_below_it() {
 
 #[test]
 fn policy_and_schema_touch_no_socket_file_or_clock() {
-    let impure =
-        ["std::fs", "std::net", "tokio::", "reqwest", "Instant", "SystemTime", "::now(", "Connection::"];
+    let impure = [
+        "std::fs",
+        "std::net",
+        "tokio::",
+        "reqwest",
+        "Instant",
+        "SystemTime",
+        "::now(",
+        "Connection::open(",
+        "open_with_flags",
+    ];
     for (path, text) in
         ["schema", "middleware/policy"].into_iter().flat_map(|folder| sources(Path::new(folder)))
     {

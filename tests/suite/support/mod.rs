@@ -13,7 +13,7 @@ mod server;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use command::{Hotcell, Output, Running, example, hotcell};
+pub use command::{Hotcell, example, hotcell};
 pub use device::{Device, local_rows};
 pub use http::{Event, Events, Http, Reply};
 pub use link::{Link, SECRET, token, unix_seconds};
