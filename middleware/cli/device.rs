@@ -112,6 +112,9 @@ impl Arguments {
 
 impl Device {
     async fn catch_up(&mut self, unreachable: Unreachable) -> Result {
+        if self.client.status().await?.station.is_none() {
+            return Err(Failure::usage("this replica knows no station; give --station URL, or --offline"));
+        }
         match self.client.sync().await {
             Ok(_) => Ok(()),
             Err(Error::Unavailable(reason)) if unreachable != Unreachable::Fail => {

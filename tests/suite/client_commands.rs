@@ -57,6 +57,9 @@ async fn get_prints_rows_and_absences(kind: Kind) {
     device.command(["get", "acount", "1"]).run().await.failed_with("acount");
     device.command(["get", "account", "1", "2"]).run().await.failed_with("key");
     device.command(["get", "account"]).run().await.exited(2);
+    let unaimed =
+        hotcell(["get", "account", "1", "--replica"]).args([device.replica().with_extension("new")]);
+    assert!(unaimed.run().await.exited(2).stderr.contains("--station"));
 }
 
 async fn commit_reports_each_outcome(kind: Kind) {

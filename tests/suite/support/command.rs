@@ -22,6 +22,12 @@ pub fn example(name: &str, folder: &Path) -> Hotcell {
     static BUILT: LazyLock<bool> = LazyLock::new(|| {
         let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
         let mut cargo = std::process::Command::new(env!("CARGO"));
+        // What cargo tells a test about its package would make dependencies' build scripts run again.
+        let of_package =
+            |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+        for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(of_package) {
+            cargo.env_remove(name);
+        }
         cargo.args(["build", "--quiet", "--examples", "--profile", profile]).status().unwrap().success()
     });
     assert!(*BUILT, "the examples do not build");
