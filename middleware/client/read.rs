@@ -156,7 +156,10 @@ impl Client {
     }
 }
 
-fn look(replica: &mut Replica, table: &str, keys: &[Key]) -> Result<(Arc<[RowId]>, Vec<Option<View>>)> {
+/// The rows' proper names, and what is held of each.
+type Looked = (Arc<[RowId]>, Vec<Option<View>>);
+
+fn look(replica: &mut Replica, table: &str, keys: &[Key]) -> Result<Looked> {
     let ids: Arc<[RowId]> = keys.iter().map(|key| replica.resolve(table, key)).collect::<Result<_>>()?;
     let views = ids.iter().map(|id| replica.view(id)).collect::<Result<_>>()?;
     Ok((ids, views))

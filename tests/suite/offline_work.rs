@@ -139,7 +139,7 @@ async fn provisional_keys_become_real(kind: Kind) {
         assert_eq!(tx.get::<Record>("orders", &order).await?.unwrap()["state"], "new".into());
         assert_eq!(
             tx.select::<Record>("orders", filter("customer = ?", ["ann"])).await?.keys,
-            [order.clone()]
+            std::slice::from_ref(&order)
         );
         tx.insert("lines", json!({"order_id": order[0], "number": 2, "item": 2}))?;
         tx.update("lines", (order[0].clone(), 1), json!({"item": 3}))
