@@ -43,6 +43,9 @@ pub struct Arguments {
     /// Use the replica alone
     #[arg(long, env = "HOTCELL_OFFLINE", value_parser = BoolishValueParser::new())]
     offline: bool,
+    /// Drop every cached row first; the outbox, the conflicts and the pins stay
+    #[arg(long)]
+    reset_cache: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -90,8 +93,12 @@ impl Arguments {
             ModeName::Broadcast => Mode::Broadcast,
         };
         let builder = self.station.iter().fold(ClientBuilder::default(), ClientBuilder::station);
-        let mut builder =
-            builder.replica(&self.replica).mode(mode).deadline(self.deadline).paused(self.offline);
+        let mut builder = builder
+            .replica(&self.replica)
+            .mode(mode)
+            .deadline(self.deadline)
+            .paused(self.offline)
+            .reset_cache(self.reset_cache);
         if let Some(token) = &self.token {
             builder = builder.token(token.trim());
         }

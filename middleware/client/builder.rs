@@ -51,6 +51,7 @@ pub struct ClientBuilder {
     deadline: Option<Duration>,
     refresh_bytes: Option<u64>,
     paused: bool,
+    reset_cache: bool,
     wall_clock_shift_ms: i64,
 }
 
@@ -129,6 +130,12 @@ impl ClientBuilder {
         Self { paused, ..self }
     }
 
+    /// Drops every cached row while opening, which also mends a replica whose cache is damaged. The outbox and
+    /// the conflicts stay, and the pins are loaded again.
+    pub fn reset_cache(self, reset_cache: bool) -> Self {
+        Self { reset_cache, ..self }
+    }
+
     /// How many bytes of changed rows are read again, unasked, after an absence. 256 KiB unless set.
     pub fn refresh_bytes(self, bytes: u64) -> Self {
         Self { refresh_bytes: Some(bytes), ..self }
@@ -142,7 +149,7 @@ impl ClientBuilder {
 
     /// Opens the replica and starts to connect, without waiting for the network. Needs a tokio runtime.
     pub async fn open(self) -> Result<Client> {
-        let ClientBuilder { mut settings, path, policy, .. } = self;
+        let ClientBuilder { mut settings, path, policy, reset_cache, .. } = self;
         settings.stations.iter().try_for_each(|url| station_url(url).map(drop))?;
         if settings.budget_bytes.is_some_and(|bytes| bytes < MIN_BUDGET_BYTES) {
             return Err(Error::Invalid(format!(
@@ -154,6 +161,9 @@ impl ClientBuilder {
         let own_clock = clock.clone();
         let (replica, file, settings) = blocking(move || {
             let file = ReplicaFile::claim(path)?;
+            if reset_cache {
+                file.reset_cache()?;
+            }
             Ok((Replica::open(file.open()?, own_clock, policy, &mut settings)?, file, settings))
         })
         .await?;

@@ -48,7 +48,7 @@ impl Error {
 
     pub(super) fn damaged(cause: impl std::fmt::Display) -> Error {
         Error::Storage(format!(
-            "the replica is damaged or is not one ({cause}); keep the file if it holds unsent work, and use a new one"
+            "the replica is damaged or is not one ({cause}); reset its cache, which keeps unsent work, or keep the file and use a new one"
         ))
     }
 }

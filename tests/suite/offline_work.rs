@@ -321,3 +321,30 @@ async fn a_pin_on_a_provisional_key_moves_to_the_real_one() {
     assert_eq!(local_rows(&shop.db, "SELECT order_id FROM lines").await, [[1.into()]]);
     assert!(shop.db.unpin("lines", lines).await.unwrap());
 }
+
+#[tokio::test]
+async fn a_reset_mends_a_damaged_cache_and_keeps_the_outbox() {
+    let schema = "CREATE TABLE note (id INTEGER PRIMARY KEY, n INTEGER); CREATE INDEX by_n ON note (n);
+                  INSERT INTO note VALUES (1, 10), (2, 20)";
+    let origin = Origin::new(Kind::Sqlite, schema).await;
+    let server = Server::start(&origin).await;
+    let device = Device::new(server.url());
+    device.command(["pin", "note"]).json().await;
+    let commit = json!({"writes": [
+        {"op": "update", "table": "note", "key": [1], "add": {"n": 1}},
+        {"op": "insert", "table": "note", "values": {"n": 30}}]});
+    assert_eq!(device.offline(["commit", "-"]).stdin(commit.to_string()).json().await["outcome"], "queued");
+    let root = "SELECT (rootpage - 1) * page_size FROM sqlite_schema, pragma_page_size WHERE name = 'note'";
+    let page: i64 =
+        rusqlite::Connection::open(device.replica()).unwrap().query_one(root, [], |row| row.get(0)).unwrap();
+    let mut bytes = std::fs::read(device.replica()).unwrap();
+    bytes[page as usize..][..100].fill(0xff);
+    std::fs::write(device.replica(), bytes).unwrap();
+    device.offline(["sql", "SELECT * FROM note NOT INDEXED"]).run().await.failed_with("damaged");
+
+    let pending = device.offline(["sql", "SELECT n FROM note ORDER BY n", "--reset-cache"]).json().await;
+    assert_eq!((&pending["rows"], &pending["complete"]), (&json!([{"n": 11}, {"n": 30}]), &json!(false)));
+    let status = device.command(["sync"]).json().await;
+    assert_eq!((&status["rows"], &status["outbox"], &status["conflicts"]), (&json!(3), &json!(0), &json!(0)));
+    assert_eq!(origin.integer("SELECT sum(n) FROM note").await, 61);
+}

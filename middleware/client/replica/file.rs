@@ -45,40 +45,12 @@ impl ReplicaFile {
 
     /// Opens the one connection that writes. A file that is not a replica is left as it was.
     pub fn open(&self) -> Result<Connection> {
-        let mut db = Connection::open(&self.path)?;
-        db.busy_timeout(Duration::from_secs(5))?;
-        let (objects, ours, version): (i64, bool, i64) = db.query_row(
-            "SELECT count(*), count(*) FILTER (WHERE name = '_hotcell_outbox'),
-                    (SELECT user_version FROM pragma_user_version) FROM sqlite_schema",
-            [],
-            |row| row.try_into(),
-        )?;
-        let path = &self.path;
-        if objects > 0 && !ours {
-            let _ = fs::remove_file(beside(path, "-lock"));
-            return Err(Error::Storage(format!("{path:?} is a database but not a replica; name a new file")));
-        }
-        if version > MIGRATIONS.len() as i64 {
-            return Err(Error::Storage(format!("{path:?} was written by a newer hotcell; upgrade this one")));
-        }
-        if objects == 0 {
-            db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
-        }
-        db.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON;
-             PRAGMA foreign_keys = OFF; PRAGMA cache_size = -8192;",
-        )?;
-        db.set_prepared_statement_cache_capacity(256);
-        Migrations::from_slice(MIGRATIONS).to_latest(&mut db).map_err(|error| match error {
-            rusqlite_migration::Error::RusqliteError { err, .. } => err.into(),
-            other => Error::damaged(other),
-        })?;
-        Ok(db)
+        connect(&self.path)
     }
 
     /// Removes the files. Every connection must be closed.
     pub fn erase(&self) -> Result<()> {
-        for suffix in ["", "-wal", "-shm", "-lock"] {
+        for suffix in ["", "-wal", "-shm", "-reset", "-reset-wal", "-lock"] {
             let path = beside(&self.path, suffix);
             match fs::remove_file(&path) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -101,7 +73,38 @@ impl Drop for ReplicaFile {
     }
 }
 
-fn beside(path: &Path, suffix: &str) -> PathBuf {
+pub(super) fn connect(path: &Path) -> Result<Connection> {
+    let mut db = Connection::open(path)?;
+    db.busy_timeout(Duration::from_secs(5))?;
+    let (objects, ours, version): (i64, bool, i64) = db.query_row(
+        "SELECT count(*), count(*) FILTER (WHERE name = '_hotcell_outbox'),
+                    (SELECT user_version FROM pragma_user_version) FROM sqlite_schema",
+        [],
+        |row| row.try_into(),
+    )?;
+    if objects > 0 && !ours {
+        let _ = fs::remove_file(beside(path, "-lock"));
+        return Err(Error::Storage(format!("{path:?} is a database but not a replica; name a new file")));
+    }
+    if version > MIGRATIONS.len() as i64 {
+        return Err(Error::Storage(format!("{path:?} was written by a newer hotcell; upgrade this one")));
+    }
+    if objects == 0 {
+        db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
+    }
+    db.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA fullfsync = ON;
+             PRAGMA foreign_keys = OFF; PRAGMA cache_size = -8192;",
+    )?;
+    db.set_prepared_statement_cache_capacity(256);
+    Migrations::from_slice(MIGRATIONS).to_latest(&mut db).map_err(|error| match error {
+        rusqlite_migration::Error::RusqliteError { err, .. } => err.into(),
+        other => Error::damaged(other),
+    })?;
+    Ok(db)
+}
+
+pub(super) fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()

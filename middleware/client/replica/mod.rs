@@ -21,6 +21,7 @@ mod pins;
 pub mod provisional;
 mod recent;
 mod reports;
+mod reset;
 mod revalidate;
 mod rows;
 mod selections;

@@ -27,6 +27,13 @@ fn the_manuals_examples_parse_and_its_defaults_are_the_defaults() {
 }
 
 #[test]
+fn the_examples_of_the_page_on_security_parse() {
+    let examples: Vec<&str> = include_str!("../../../docs/security.md").split("```toml\n").skip(1).collect();
+    assert_eq!(examples.len(), 2);
+    examples.iter().for_each(|rest| drop(rest.split("```").next().unwrap().parse::<Config>().unwrap()));
+}
+
+#[test]
 fn the_manual_has_every_key() {
     let sections = [
         "auth",
