@@ -29,6 +29,7 @@ pub struct RawOptions {
     deadline: Option<Duration>,
     paused: bool,
     refresh_bytes: Option<i64>,
+    reset_cache: bool,
 }
 
 impl RawOptions {
@@ -55,7 +56,7 @@ impl RawOptions {
         if let Some(tokens) = tokens {
             builder = builder.token_provider(move || ask(tokens.clone()));
         }
-        Ok(builder.paused(self.paused).mode(match self.mode {
+        Ok(builder.paused(self.paused).reset_cache(self.reset_cache).mode(match self.mode {
             Mode::Push => hotcell::Mode::Push,
             Mode::Broadcast => hotcell::Mode::Broadcast,
         }))

@@ -40,10 +40,11 @@ class Client private constructor(private val raw: RawClient, private val tokens:
             deadline: Duration? = null,
             paused: Boolean = false,
             refreshBytes: Long? = null,
+            resetCache: Boolean = false,
         ): Client {
             val options = RawOptions(
                 stations.asList(), replica, budgetBytes, rootCertificates, mode, eviction,
-                deadline?.toJavaDuration(), paused, refreshBytes,
+                deadline?.toJavaDuration(), paused, refreshBytes, resetCache,
             )
             val tokens = token?.let(::TokenProvider)
             return Client(call { rawOpen(options, tokens) }, tokens)

@@ -75,6 +75,7 @@ class Client:
         deadline: timedelta | None = None,
         paused: bool = False,
         refresh_bytes: int | None = None,
+        reset_cache: bool = False,
     ) -> None:
         self._token = token
         self._opened: _native.RawClient | None = None
@@ -88,6 +89,7 @@ class Client:
             deadline=deadline,
             paused=paused,
             refresh_bytes=refresh_bytes,
+            reset_cache=reset_cache,
         )
 
     @property

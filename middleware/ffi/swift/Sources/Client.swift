@@ -11,12 +11,13 @@ public final class Client: Sendable {
     public init(
         stations: [String], replica: URL? = nil, token: (@Sendable () async throws -> String)? = nil,
         budgetBytes: Int64? = nil, rootCertificates: String? = nil, mode: Mode = .push,
-        eviction: String? = nil, deadline: TimeInterval? = nil, paused: Bool = false, refreshBytes: Int64? = nil
+        eviction: String? = nil, deadline: TimeInterval? = nil, paused: Bool = false, refreshBytes: Int64? = nil,
+        resetCache: Bool = false
     ) async throws {
         let options = RawOptions(
             stations: stations, replica: replica?.path, budgetBytes: budgetBytes,
             rootCertificates: rootCertificates, mode: mode, eviction: eviction, deadline: deadline,
-            paused: paused, refreshBytes: refreshBytes)
+            paused: paused, refreshBytes: refreshBytes, resetCache: resetCache)
         do {
             raw = try await rawOpen(options: options, tokens: token.map { TokenProvider($0) })
         } catch {
