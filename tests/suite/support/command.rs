@@ -18,7 +18,7 @@ pub fn hotcell(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Hotcel
 
 /// One of the package's examples, to be run in `folder`.
 pub fn example(name: &str, folder: &Path) -> Hotcell {
-    // A plain `cargo test` has built them already; one that picks its targets has not.
+    // `cargo test --workspace` has built them already; one that picks its targets has not.
     static BUILT: LazyLock<bool> = LazyLock::new(|| {
         let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
         let mut cargo = std::process::Command::new(env!("CARGO"));
@@ -28,7 +28,11 @@ pub fn example(name: &str, folder: &Path) -> Hotcell {
         for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(of_package) {
             cargo.env_remove(name);
         }
-        cargo.args(["build", "--quiet", "--examples", "--profile", profile]).status().unwrap().success()
+        cargo
+            .args(["build", "--quiet", "--workspace", "--examples", "--profile", profile])
+            .status()
+            .unwrap()
+            .success()
     });
     assert!(*BUILT, "the examples do not build");
     let examples = Path::new(env!("CARGO_BIN_EXE_hotcell")).with_file_name("examples");
