@@ -8,7 +8,7 @@ use crate::support::*;
 const SHOP: &str = "
     CREATE TABLE item (id INTEGER PRIMARY KEY, name TEXT NOT NULL, stock INTEGER CHECK (stock >= 0));
     CREATE TABLE note (path TEXT NOT NULL, part INTEGER NOT NULL, item INTEGER REFERENCES item, PRIMARY KEY (path, part));
-    INSERT INTO item (name, stock) VALUES ('pen', 5), ('ink', 0), ('pad', 7);
+    INSERT INTO item VALUES (1, 'pen', 5), (2, 'ink', 0), (3, 'pad', 7);
     INSERT INTO note VALUES ('a/b c', 1, 1);";
 
 on_every_origin!(
@@ -80,9 +80,10 @@ async fn commits_are_decided_once(kind: Kind) {
     };
     for _ in 0..2 {
         let rows = http.post("/v1/commit", commit(1)).await.json(200)["rows"].clone();
+        let key = json!(origin.integer("SELECT id FROM item WHERE name = 'nib'").await);
         assert_eq!(
             [&rows[0]["key"][0], &rows[1]["values"]["item"], &rows[2]["values"]["stock"]],
-            [&json!(4); 3]
+            [&key, &key, &json!(4)]
         );
     }
     let conflict = http.post("/v1/commit", commit(2)).await.json(409);

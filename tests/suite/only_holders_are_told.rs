@@ -7,8 +7,8 @@ use crate::support::*;
 const SHOP: &str = "
     CREATE TABLE item (id INTEGER PRIMARY KEY, price REAL, stock INTEGER CHECK (stock >= 0));
     CREATE TABLE line (id INTEGER PRIMARY KEY, item INTEGER);
-    INSERT INTO item (price, stock) VALUES (100, 5), (200, 0), (300, 7);
-    INSERT INTO line (item) VALUES (1), (2), (2);";
+    INSERT INTO item VALUES (1, 100, 5), (2, 200, 0), (3, 300, 7);
+    INSERT INTO line VALUES (1, 1), (2, 2), (3, 2);";
 
 on_every_origin!(
     a_plain_lease_fires_once_and_a_watch_stays,
