@@ -353,3 +353,20 @@ async fn a_pin_answers_narrower_selections_offline_with_what_was_committed() {
         assert_eq!(page.keys, [33, 37, 99].map(hotcell::Key::from));
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sync_just_after_the_station_restarts_catches_up() {
+    for mode in [Mode::Push, Mode::Broadcast] {
+        let mut stage = Stage::new(Kind::Sqlite, mode, "auto").await;
+        stage.db.pin("lists", Filter::all()).await.unwrap();
+        stage.db.pin("tasks", filter("score < 10", [])).await.unwrap();
+        for round in 0..3 {
+            stage.assert_equal_to_origin(&format!("after {round} restarts in {mode:?}")).await;
+            stage.station.restart().await;
+            stage
+                .origin
+                .execute("UPDATE lists SET owner = 1 - owner; UPDATE tasks SET score = score + 1")
+                .await;
+        }
+    }
+}

@@ -140,7 +140,12 @@ impl Replica {
             return Ok(false);
         };
         let stamp = report.stamp();
-        if stamp.epoch != broadcast.terms.epoch || stamp.position < basis.position.seq {
+        if stamp.epoch != broadcast.terms.epoch {
+            // The station has restarted, or is another one, so no report will say what the term has missed.
+            self.end_term();
+            return Ok(false);
+        }
+        if stamp.position < basis.position.seq {
             return Ok(false);
         }
         if report.since(term.position.seq).everything() {
