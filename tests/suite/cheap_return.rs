@@ -3,7 +3,7 @@
 
 use hotcell::{Client, Filter, Freshness, Record};
 
-use crate::support::{Device, Fault, Kind, Origin, Proxy, Server, local_rows, samples};
+use crate::support::{Device, Fault, Kind, Origin, Proxy, Server, eventually, local_rows, samples};
 
 on_every_origin!(a_return_costs_at_most_8_kb, a_handoff_transfers_no_values);
 
@@ -86,7 +86,17 @@ async fn a_return_to_a_restored_origin_costs_at_most_20_kb() {
 
         stage.origin.connection().restore("main", &backup, None::<fn(_)>).unwrap();
         // The log's numbers are now used a second time.
-        change(&stage.origin, &scattered(3, 1_000)).await;
+        let changed = scattered(3, 1_000);
+        change(&stage.origin, &changed).await;
+        // A client that returns while the station is still learning of the restore compares its tags twice.
+        let sql = format!("SELECT stock FROM item WHERE id = {}", changed[0]);
+        let (stock, path) =
+            (stage.origin.integer(&sql).await, format!("/v1/tables/item/rows/{}", changed[0]));
+        eventually("the station follows the restored origin", async || {
+            let reply = stage.server.http().header("cache-control", "no-cache").get(&path).await;
+            reply.status == 200 && reply.json(200)["values"]["stock"] == stock
+        })
+        .await;
         stage.assert_sync_costs_at_most(20_000, &format!("{kind:?}, return to a restored origin")).await;
     }
 }
