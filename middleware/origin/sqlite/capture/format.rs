@@ -10,8 +10,7 @@ use crate::origin::sqlite::trouble::Trouble;
 use crate::schema::quote;
 
 /// The format is the number of these that have run. The file's `user_version` is its owner's.
-const MIGRATIONS: [&str; 1] =
-    [include_str!("../../../../migrations/origin/sqlite/0001_log_and_outcomes.sql")];
+const MIGRATIONS: [&str; 1] = [include_str!("../../../../migrations/origin/sqlite/001_log_and_outcomes.sql")];
 const TABLES: [&str; 5] = ["meta", "log", "tables", "outcomes", "discarded"];
 
 /// The one row of `_hotcell_meta`.
