@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use super::auth::Verifier;
+use super::auth::{Verifier, admin_claims};
 use super::clock::{Clock, ms};
 use super::config::Limits;
 use super::state::State;
@@ -16,7 +16,7 @@ use crate::schema::tag::hash_bytes;
 use crate::schema::{Code, Map, Problem};
 
 /// Verified tokens are remembered up to this many bytes of them; past it, all are verified again.
-const MAX_TOKEN_BYTES: usize = 64 << 20;
+const MAX_KNOWN_BYTES: usize = 64 << 20;
 /// Pins that may be loading at once. Each holds a few megabytes, and outlasts its request's other allowances.
 const LOADS: usize = 128;
 const LOADS_PER_USER: usize = 16;
@@ -112,11 +112,10 @@ pub struct Callers {
 
 impl Callers {
     pub fn new(verifier: Option<Verifier>, limits: Limits, clock: Clock) -> Callers {
-        let admin: Claims = [("admin".to_owned(), true.into())].into_iter().collect();
         Callers {
             verifier,
             anonymous: Arc::default(),
-            edge: Arc::new(Caller { admin: true, ..Caller::with_claims(admin) }),
+            edge: Arc::new(Caller { admin: true, ..Caller::with_claims(admin_claims()) }),
             allowance: Allowance::new(limits.concurrent_requests, limits.body.saturating_mul(6), LOADS),
             known: Mutex::default(),
             limits,
@@ -188,7 +187,7 @@ impl Callers {
         let expires_ms = identity.expires.map(|expires| self.clock.now_ms().saturating_add(left_ms(expires)));
         let user: Arc<str> = identity.user.into();
         let mut known = self.known.lock();
-        if known.bytes > MAX_TOKEN_BYTES {
+        if known.bytes > MAX_KNOWN_BYTES {
             (known.by_token, known.bytes) = (Map::default(), 0);
             known.allowances.retain(|_, allowance| allowance.strong_count() > 0);
         }

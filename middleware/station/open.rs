@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::auth::{Verifier, mint};
+use super::auth::{Verifier, admin_claims, mint};
 use super::cache::{Saved, Statistics, Store};
 use super::caller::Callers;
 use super::cell::Cell;
@@ -28,7 +28,6 @@ use super::tls::Tls;
 use super::{Station, StationError, check_address};
 use crate::origin::upstream::{TokenSource, UpstreamOptions, UpstreamOrigin};
 use crate::origin::{Feed, Origin};
-use crate::schema::message::Claims;
 use crate::schema::{Map, Position};
 
 const START_TIME: Duration = Duration::from_secs(60);
@@ -213,11 +212,11 @@ impl StationBuilder {
         let token: TokenSource = Arc::new(move || {
             let configured =
                 || own.upstream.read_token().ok().flatten().map(|token| token.expose().to_owned());
-            let admin: Claims = [("admin".to_owned(), true.into())].into_iter().collect();
+
             given
                 .clone()
                 .or_else(configured)
-                .or_else(|| mint(own.auth.as_ref()?, admin, MINTED_TOKEN_LIFE).ok())
+                .or_else(|| mint(own.auth.as_ref()?, admin_claims(), MINTED_TOKEN_LIFE).ok())
         });
         let options = UpstreamOptions {
             token,

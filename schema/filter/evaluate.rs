@@ -7,7 +7,7 @@ use super::node::Node;
 use super::{Comparator, Field, Filter, MAX_VALUES, Subquery, Term, ValueSet, value_of};
 use crate::schema::affinity::{Affinity, Collation};
 use crate::schema::table::Comparison;
-use crate::schema::{Row, Table, Value};
+use crate::schema::{Row, Value};
 
 /// A larger set is left for the origin to work out.
 const MAX_INLINED_VALUES: usize = 5_000;
@@ -80,7 +80,7 @@ impl Filter {
     }
 
     /// Replaces each direct subquery by the list of its values, where that matches exactly the same rows.
-    pub fn inline_subqueries(&self, _table: &Table, sets: &dyn Sets) -> Filter {
+    pub fn inline_subqueries(&self, sets: &dyn Sets) -> Filter {
         let mut room = MAX_VALUES.saturating_sub(self.to_text().1.len());
         self.map_conditions(&mut |condition| {
             let Node::Select { term, inner, subquery, negated } = &*condition.node else {

@@ -22,6 +22,10 @@ pub struct Identity {
     pub expires: Option<SystemTime>,
 }
 
+pub fn admin_claims() -> Claims {
+    [("admin".to_owned(), true.into())].into_iter().collect()
+}
+
 pub fn is_admin(claims: &Claims) -> bool {
     claims.get("admin") == Some(&Json::Bool(true))
 }

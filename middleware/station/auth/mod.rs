@@ -15,7 +15,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-pub use identity::{Identity, is_admin, subject};
+pub use identity::{Identity, admin_claims, is_admin, subject};
 use jwks::Jwks;
 use key::Key;
 

@@ -14,7 +14,7 @@ use crate::station::caller::Caller;
 use crate::station::core::{Core, Failure};
 use crate::station::gather::{Gather, Need};
 use crate::station::journal::Cursor;
-use crate::station::selections::{Purpose, Subject};
+use crate::station::selections::{Purpose, SelectionId, Subject};
 use crate::station::state::State;
 
 const PAGE_BYTES: usize = 32 << 20;
@@ -61,7 +61,7 @@ impl Core {
                     return Ok(None);
                 } else if is_exact && kept.is_none() {
                     kept = state.selections.keep_page(&subject, &grant.view, &rows, &state.catalog);
-                    state.page_to_recheck(&subject, true);
+                    kept.into_iter().for_each(|id| state.start_lifetime(id, gather.now_ms));
                 }
                 let mut terms =
                     state.exact_terms(&grant.table.name, &RowStatistics::default(), gather.now_ms);
@@ -151,16 +151,24 @@ impl State {
     /// The rows of a cached page whose lifetime has ended, or that must be checked anyway. Starts its next lifetime.
     fn page_to_recheck(&mut self, subject: &Subject, must: bool) -> Vec<Arc<Row>> {
         let now_ms = self.clock.now_ms();
-        let Some(id) = self.selections.find(subject).filter(|_| self.is_live(now_ms)) else {
+        let live = self.selections.find(subject).filter(|_| self.is_live(now_ms));
+        let Some((id, page)) = live.and_then(|id| Some((id, self.selections.get(id)?))) else {
             return Vec::new();
         };
-        let page = self.selections.get(id).filter(|page| must || page.due_ms <= now_ms);
-        let rows: Vec<Arc<Row>> =
-            page.iter().flat_map(|page| &page.page).map(|version| version.row.clone()).collect();
-        if let Some(due_ms) = rows.iter().map(|row| self.due_ms(&row.id, now_ms)).min() {
+        if !must && page.due_ms > now_ms {
+            return Vec::new();
+        }
+        let rows = page.page.iter().map(|version| version.row.clone()).collect();
+        self.start_lifetime(id, now_ms);
+        rows
+    }
+
+    /// A cached page is due to be read again when the first of its rows is.
+    fn start_lifetime(&mut self, id: SelectionId, now_ms: u64) {
+        let rows = self.selections.get(id).into_iter().flat_map(|page| &page.page);
+        if let Some(due_ms) = rows.map(|version| self.due_ms(&version.row.id, now_ms)).min() {
             self.selections.postpone(id, due_ms);
         }
-        rows
     }
 
     /// The rows of a page or a pin. The whole lasts no longer than its shortest-lived row.

@@ -22,19 +22,21 @@ impl Selections {
         let candidates = self.tables.get(&row.id.table).map(|index| index.candidates(row));
         for id in candidates.into_iter().flatten() {
             let Some(selection) = self.all.get(&id) else { continue };
+            let old = selection.members.as_ref().and_then(|members| members.get(key));
+            if old.is_none() && self.verdict(&selection.beyond, &[], row) == Verdict::Yes {
+                continue;
+            }
             let verdict = self.verdict(selection.filter(), &selection.inner, row);
-            let Some(members) = &selection.members else {
+            if selection.members.is_none() {
                 match verdict {
                     Verdict::Unsure => self.remove(id, None, notices),
                     _ => self.tell(id, version, notices),
                 }
                 continue;
-            };
-            let old = members.get(key);
+            }
             let new = (verdict == Verdict::Yes).then(|| selection.member(row));
             let is_page = matches!(selection.subject, Subject::Page { .. });
             match verdict {
-                _ if old.is_none() && self.verdict(&selection.beyond, &[], row) == Verdict::Yes => {}
                 Verdict::Unsure if is_page => self.remove(id, None, notices),
                 Verdict::Unsure => self.ask_origin(id, key, notices),
                 _ if old == new.as_ref() => {}

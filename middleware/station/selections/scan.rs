@@ -194,7 +194,7 @@ impl Selections {
         let selection = self.all.get(&id)?;
         let table = &selection.table;
         // With the subqueries' values spelled out, the scan cannot see them in some passing state.
-        let mut filter = selection.filter().inline_subqueries(table, &InnerSets(self, &selection.inner));
+        let mut filter = selection.filter().inline_subqueries(&InnerSets(self, &selection.inner));
         let only = (selection.stirred == selection.scanned).then(|| selection.unsure.clone());
         if let Some(keys) = &only {
             filter = Filter::key_in(table, &keys.iter().cloned().collect::<Vec<_>>()).and(filter);

@@ -56,7 +56,7 @@ fn filters_match_what_sqlite_matches() {
             );
 
             let sets = world.sets(&filter);
-            let inlined = filter.inline_subqueries(&table, &sets);
+            let inlined = filter.inline_subqueries(&sets);
             assert_eq!(key_set(&world.matching(&table, &inlined)), expected, "inlined; {case}");
 
             for row in world.matching(&table, &Filter::constant(true)) {
