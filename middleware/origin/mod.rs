@@ -53,7 +53,7 @@ pub enum Feed {
     Batch(Batch),
     /// Everything that the origin had committed at this moment is in the batches sent so far.
     Vouched(Instant),
-    /// The origin cannot be followed, for this reason, until the next `Vouched`.
+    /// The origin cannot be followed, for this reason, until the next `Vouched`. For the operator alone.
     Down(String),
     /// From a station upstream: these rows are about to change.
     Indicated(Vec<RowId>),
@@ -103,6 +103,9 @@ pub enum OriginError {
     /// One sentence with the cause and the remedy.
     #[error("{0}")]
     Unavailable(String),
+    /// The same, for the operator alone, since it may name addresses and roles.
+    #[error("{0}")]
+    Unreachable(String),
     /// The request itself is at fault, such as a filter that runs too long.
     #[error(transparent)]
     Refused(#[from] Problem),

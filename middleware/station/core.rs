@@ -27,6 +27,9 @@ const FEED_WAIT: Duration = Duration::from_secs(5);
 /// How long a read waits for a feed that has gone quiet, such as after the process was paused.
 const VOUCH_WAIT: Duration = Duration::from_millis(300);
 const TRIES_ACROSS_EPOCHS: usize = 4;
+/// All that a client learns of why, since the cause may name addresses and roles.
+pub const CUT_OFF: &str =
+    "the station cannot reach its origin; try again, or look for the cause in the station's log";
 
 pub struct Core {
     /// Tells this station from others in a chain.
@@ -72,6 +75,10 @@ impl From<OriginError> for Failure {
         match error {
             OriginError::SchemaMoved => Failure::Moved,
             OriginError::Unavailable(reason) => unavailable(reason).into(),
+            OriginError::Unreachable(reason) => {
+                log_unreachable(&reason);
+                unavailable(CUT_OFF).into()
+            }
             OriginError::Refused(problem) => problem.into(),
         }
     }
@@ -83,6 +90,16 @@ impl From<Failure> for Problem {
             Failure::Moved => unavailable("the origin's tables are changing; try again"),
             Failure::Problem(problem) => problem,
         }
+    }
+}
+
+/// At most once a second, however many requests fail.
+fn log_unreachable(reason: &str) {
+    static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut logged = LOGGED.lock();
+    if logged.is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
+        *logged = Some(Instant::now());
+        tracing::warn!("a request failed: {reason}");
     }
 }
 
@@ -138,7 +155,7 @@ impl Core {
         let reached = |state: &mut State| match &state.down {
             _ if state.epoch != epoch => Some(Err(Failure::Moved)),
             _ if state.position.seq >= position.seq => Some(Ok(())),
-            Some(reason) => Some(Err(unavailable(reason.clone()).into())),
+            Some(_) => Some(Err(unavailable(CUT_OFF).into())),
             None => None,
         };
         let lagging = || Err(unavailable("the station is catching up with the origin; try again").into());
@@ -157,7 +174,7 @@ impl Core {
     /// Fails at once while the origin is known to be out of reach.
     pub fn reachable_epoch(&self) -> Result<u64, Problem> {
         let state = self.state.lock();
-        state.down.as_ref().map_or(Ok(state.epoch), |reason| Err(unavailable(reason.clone())))
+        if state.down.is_some() { Err(unavailable(CUT_OFF)) } else { Ok(state.epoch) }
     }
 
     /// Makes the station fit to answer a client that has seen `after`. True if the origin never will reach it.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::cache::{Version, put_field};
 use super::caller::Caller;
 use super::clock::{ms_between, random_name};
-use super::core::{Core, Failure};
+use super::core::{CUT_OFF, Core, Failure};
 use super::journal::Applied;
 use super::links::{LinkKey, Outlet, Tap, name_of};
 use crate::origin::{History, MAX_BATCH_ROWS};
@@ -44,6 +44,11 @@ fn batch_line(
     ChangeLine::Batch(ChangeBatch { position, continuous, rows, doubted })
 }
 
+/// A station without tokens lets anyone be an edge, who is then no operator.
+fn down_line(reason: &str, edge: &Caller) -> ChangeLine {
+    ChangeLine::Down(if edge.admin { reason } else { CUT_OFF }.to_owned())
+}
+
 impl Edges {
     pub fn len(&self) -> usize {
         self.0.len()
@@ -74,7 +79,7 @@ impl Edges {
     }
 
     pub fn down(&mut self, reason: &str) {
-        self.send(None, || ChangeLine::Down(reason.to_owned()));
+        self.keep(|edge| edge.outlet.send(&encode(&down_line(reason, &edge.caller))) <= MAX_QUEUE_BYTES);
     }
 
     pub fn indicate(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
@@ -140,7 +145,7 @@ impl Core {
                 max_rows: state.config.limits.rows,
             }));
             greeting.extend(encode(&batch_line(state.position, continuous, &rows, doubted)));
-            let health = state.down.clone().map(ChangeLine::Down);
+            let health = state.down.as_ref().map(|reason| down_line(reason, caller));
             let health = health.or(state.vouched.map(|at| ChangeLine::Vouched(ms_between(requested, at))));
             greeting.extend(health.iter().flat_map(encode));
             let tap = outlet.connect(requested, &greeting, 0);

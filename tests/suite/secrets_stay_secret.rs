@@ -327,3 +327,52 @@ async fn an_edge_denies_all_when_its_root_comes_back_without_rules() {
         .await;
     assert_eq!(site.user(1).get("/v1/tables/vault/rows/1").await.status, 403);
 }
+
+#[tokio::test]
+async fn a_cut_off_edge_tells_its_clients_no_address() {
+    let origin = Origin::new(Kind::Edge, samples::BANK).await;
+    let proxy = Proxy::to(origin.source()).await;
+    let edge = Launch::source(proxy.url()).start().await;
+    // The first fails single requests while the feed lives.
+    for fault in [Fault::DropReplies("POST"), Fault::Portal("POST"), Fault::Cut] {
+        proxy.set(fault);
+        if fault == Fault::Cut {
+            eventually("the edge is cut off", async || edge.http().get("/healthz").await.status == 503).await;
+        }
+        assert_only_the_log_names("127.0.0.1", &edge).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL"]
+async fn a_station_cut_off_from_postgres_tells_its_clients_no_address() {
+    let origin = Origin::new(Kind::Postgres, samples::BANK).await;
+    let mut url = reqwest::Url::parse(&origin.source()).unwrap();
+    let proxy = Proxy::to(format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(5432))).await;
+    url.set_host(Some("127.0.0.1")).unwrap();
+    url.set_port(reqwest::Url::parse(&proxy.url()).unwrap().port()).unwrap();
+    let server = Launch::source(url).start().await;
+    proxy.set(Fault::Cut);
+    eventually("the station has tried again", async || server.log().contains("cannot use PostgreSQL at"))
+        .await;
+    assert_only_the_log_names("127.0.0.1", &server).await;
+}
+
+/// Sends every kind of request that needs the origin, which must be failing.
+async fn assert_only_the_log_names(address: &str, server: &Server) {
+    let http = server.http();
+    let replies = [
+        http.get("/v1/tables/account/rows/1").await,
+        http.post("/v1/read", json!({"rows": [], "latest": true})).await,
+        http.post("/v1/read", json!({"rows": [], "after": "ffffffffffff-1"})).await,
+        http.post("/v1/select", json!({"table": "account"})).await,
+        http.post("/v1/commit", serde_json::from_str(&samples::deposit(1, 5)).unwrap()).await,
+    ];
+    for reply in replies {
+        assert!(reply.status == 503 && !reply.text().contains(address), "{}", reply.text());
+    }
+    let mut changes = http.request(reqwest::Method::GET, "/v1/changes").send().await.unwrap();
+    let greeting = within("the feed begins", changes.chunk()).await.unwrap().unwrap();
+    assert!(!String::from_utf8_lossy(&greeting).contains(address));
+    assert!(server.log().lines().any(|line| line.contains("WARN") && line.contains(address)));
+}

@@ -62,12 +62,14 @@ impl From<tokio_postgres::Error> for Fault {
 
 impl From<Fault> for OriginError {
     fn from(fault: Fault) -> OriginError {
-        OriginError::Unavailable(match fault.code() {
+        match fault.code() {
             // A table, a column or a schema is not where the catalog has it.
-            "42P01" | "42703" | "3F000" => return OriginError::SchemaMoved,
-            "55P03" => "another transaction at the origin holds a lock for long; end it, or try again".into(),
-            _ => format!("PostgreSQL gave no answer: {fault}"),
-        })
+            "42P01" | "42703" | "3F000" => OriginError::SchemaMoved,
+            "55P03" => OriginError::Unavailable(
+                "another transaction at the origin holds a lock for long; end it, or try again".into(),
+            ),
+            _ => OriginError::Unreachable(format!("PostgreSQL gave no answer: {fault}")),
+        }
     }
 }
 

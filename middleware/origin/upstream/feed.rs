@@ -79,7 +79,7 @@ impl UpstreamOrigin {
             let detail = format!(
                 "the station at {name} follows this one, which makes a loop; point one of them at a database"
             );
-            return Err(OriginError::Unavailable(detail));
+            return Err(OriginError::Unreachable(detail));
         }
         let _ = feed.send(Feed::Rules(rules)).await;
         while requested.elapsed() < STREAM_AGE

@@ -80,7 +80,7 @@ impl Upstream {
         Err(match problem.code {
             Code::UnknownTable | Code::UnknownColumn => OriginError::SchemaMoved,
             Code::BadFilter | Code::TooLarge | Code::TooSlow => problem.into(),
-            Code::Unauthorized | Code::Forbidden => OriginError::Unavailable(format!(
+            Code::Unauthorized | Code::Forbidden => OriginError::Unreachable(format!(
                 "the station at {} refuses this edge ({problem}); set upstream.token to an admin token of it",
                 self.name()
             )),
@@ -111,13 +111,13 @@ impl Upstream {
 
     pub fn unreachable(&self, cause: &str) -> OriginError {
         let name = self.name();
-        OriginError::Unavailable(format!(
+        OriginError::Unreachable(format!(
             "the station at {name} cannot be followed ({cause}); check that it runs"
         ))
     }
 
     pub fn not_a_station(&self) -> OriginError {
-        OriginError::Unavailable(format!(
+        OriginError::Unreachable(format!(
             "{} does not answer as a hotcell station; check the URL",
             self.name()
         ))
