@@ -15,15 +15,23 @@ const ROW: &str = "/v1/tables/item/rows/1";
 const BODY_BYTES: usize = 16 << 20;
 
 async fn start(limits: &str) -> (Origin, Server) {
-    let origin = Origin::new(Kind::Sqlite, SCHEMA).await;
+    start_on(Kind::Sqlite, limits).await
+}
+
+async fn start_on(kind: Kind, limits: &str) -> (Origin, Server) {
+    let origin = Origin::new(kind, SCHEMA).await;
     let config = format!(
         "[auth]\nsecret = \"{SECRET}\"\n[tables.item]\nread = true\nwrite = true\n[limits]\n{limits}"
     );
     // The allocator would otherwise reserve a gigabyte at a time, which the cap counts as used.
     let server = Launch::on(&origin).config(config).env("MIMALLOC_ARENA_RESERVE", "32MiB").start().await;
+    cap_memory(&server);
+    (origin, server)
+}
+
+fn cap_memory(server: &Server) {
     let cap = Rlimit { current: Some(768 << 20), maximum: Some(768 << 20) };
     prlimit(Pid::from_raw(server.process_id() as i32), Resource::Data, cap).unwrap();
-    (origin, server)
 }
 
 fn user(server: &Server, name: &str) -> Http {
@@ -112,6 +120,65 @@ async fn a_small_request_cannot_ask_for_a_huge_reply() {
     let writes = vec![json!({"op": "update", "table": "item", "key": [2], "set": {}}); 10_000];
     let reply = user(&server, "a").post("/v1/commit", json!({"writes": writes})).await;
     assert!(reply.status == 200 && reply.body.len() < 80 << 20);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL"]
+async fn large_rows_in_postgres_are_not_fetched_all_at_once() {
+    let (origin, mut server) = start_on(Kind::Postgres, "filter_time = \"2m\"").await;
+    server.kill();
+    // More than the station's memory, in a few megabytes on disk.
+    let large = "INSERT INTO item VALUES (2, repeat('x', 6500000));
+                 INSERT INTO item SELECT generate_series(3, 130), text FROM item WHERE id = 2";
+    origin.execute(large).await;
+    server.restart().await;
+    cap_memory(&server);
+    let http = user(&server, "a");
+    let rows: Vec<_> = (2..=130).map(|key| json!({"table": "item", "key": [key], "tag": "any"})).collect();
+    assert_names(&http.post("/v1/read", json!({"rows": rows})).await, 413, "in a reply");
+    let commit = json!({"reads": rows[..45], "writes": [{"op": "delete", "table": "item", "key": [1]}]});
+    assert_names(&http.post("/v1/commit", commit).await, 413, "that a commit reads at once");
+    let page = http.post("/v1/select", json!({"table": "item"})).await.json(200);
+    assert!(page["rows"].as_array().unwrap().len() > 1 && page["cursor"].is_string());
+}
+
+#[tokio::test]
+async fn links_are_bounded_for_the_station() {
+    let (_origin, server) = start("links = 3").await;
+    let users = ["a", "b", "c"].map(|name| user(&server, name));
+    let mut links = join_all(users.iter().map(Link::open)).await;
+    let late = user(&server, "late");
+    assert_names(&late.get("/v1/events").await, 503, "(limits.links)");
+    assert_eq!(late.get(ROW).await.status, 200);
+    links.pop();
+    eventually("a link with no connection makes way", async || {
+        late.request(Method::GET, "/v1/events").send().await.unwrap().status() == 200
+    })
+    .await;
+    for link in &links {
+        assert_ne!(link.hold("item", 1).await["lease_ms"], 0);
+    }
+}
+
+#[tokio::test]
+async fn links_that_fill_their_memory_get_no_more_leases_and_the_longest_queue_goes() {
+    let (origin, server) = start("link_memory = \"1MB\"").await;
+    let admin = server.http().token(&token(json!({"admin": true})));
+    let (mut hoarder, mut modest) =
+        (Link::open(&user(&server, "a")).await, Link::open(&user(&server, "b")).await);
+    modest.hold("item", 1).await;
+    hoarder.pin(1, "item", None).await;
+    let rows: Json = (1..=10_000).map(|key| json!({"table": "item", "key": [key]})).collect();
+    let reply = hoarder.post("/v1/read", json!({"rows": rows})).await;
+    let leased = reply["rows"].as_array().unwrap().iter().filter(|row| row["lease_ms"] != 0).count();
+    assert!((500..2_000).contains(&leased), "{leased} leases");
+    assert!(admin.metric("link_bytes").await < 1_000_000);
+
+    // Well within limits.link_queue, but not within the memory of all links.
+    origin.execute("UPDATE item SET text = hex(zeroblob(500000))").await;
+    assert_eq!(hoarder.news().await.name, "reset");
+    assert_eq!(modest.told().await, ("confirmation".into(), vec![1]));
+    assert_ne!(modest.hold("item", 2).await["lease_ms"], 0);
 }
 
 #[tokio::test]

@@ -129,7 +129,7 @@ impl Connection {
     async fn to(address: &Address, endpoint: &Endpoint) -> Result<Connection, Fault> {
         let (client, driver) = address.config_for(endpoint).connect(address.connector.clone()).await?;
         let driver = AbortOnDropHandle::new(tokio::spawn(driver));
-        let row = last_row(run(&client, GREETING).await?)?;
+        let row = last_row(run(&client, GREETING, usize::MAX).await?.0)?;
         if flag(&row, 0) {
             return Err(Fault::Lost("it is a standby, and a station needs the primary".into()));
         }
@@ -155,7 +155,14 @@ impl Connection {
 
     /// The rows of each statement in `sql`.
     pub async fn run(&self, sql: &str) -> Result<Vec<Rows>, Fault> {
-        run(&self.client, sql).await
+        Ok(run(&self.client, sql, usize::MAX).await?.0)
+    }
+
+    /// The same for users' rows, which may be of any size. Once the results surely hold more than `max_bytes` of
+    /// them, each statement gives only its first row. Also says whether they are whole.
+    pub async fn run_bounded(&self, sql: &str, max_bytes: usize) -> Result<(Vec<Rows>, bool), Fault> {
+        // A blob travels as twice its size in text.
+        run(&self.client, sql, max_bytes.saturating_mul(2)).await
     }
 
     /// Sends a statement without waiting for its result. Later ones run after it.
@@ -178,15 +185,24 @@ fn last_row(mut results: Vec<Rows>) -> Result<SimpleQueryRow, Fault> {
     results.pop().and_then(|mut rows| rows.pop()).ok_or_else(Fault::garbled)
 }
 
-async fn run(client: &tokio_postgres::Client, sql: &str) -> Result<Vec<Rows>, Fault> {
+async fn run(
+    client: &tokio_postgres::Client,
+    sql: &str,
+    max_bytes: usize,
+) -> Result<(Vec<Rows>, bool), Fault> {
     let mut messages = std::pin::pin!(client.simple_query_raw(sql).await?);
-    let (mut results, mut rows) = (Vec::new(), Vec::new());
+    let (mut results, mut rows, mut bytes, mut is_whole) = (Vec::new(), Vec::new(), 0, true);
     while let Some(message) = messages.try_next().await? {
         match message {
-            SimpleQueryMessage::Row(row) => rows.push(row),
+            SimpleQueryMessage::Row(_) if bytes > max_bytes && !rows.is_empty() => is_whole = false,
+            SimpleQueryMessage::Row(row) => {
+                bytes +=
+                    (0..row.len()).filter_map(|index| row.try_get(index).ok()?).map(str::len).sum::<usize>();
+                rows.push(row);
+            }
             SimpleQueryMessage::CommandComplete(_) => results.push(std::mem::take(&mut rows)),
             _ => {}
         }
     }
-    Ok(results)
+    Ok((results, is_whole))
 }

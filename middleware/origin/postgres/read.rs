@@ -7,7 +7,7 @@ use super::connection::{Connection, Fault, Rows, field};
 use super::horizon::{self, Horizon};
 use super::layout::{Layout, Served};
 use super::{Shared, sql};
-use crate::origin::{OriginError, Snapshot, Wanted};
+use crate::origin::{MAX_READ_BYTES, OriginError, Snapshot, Wanted, too_much_to_read};
 use crate::schema::query::Query;
 use crate::schema::{Code, Map, Problem, Row, RowId, Value};
 
@@ -150,14 +150,17 @@ impl Shared {
         let mut lookups = Lookups::default();
         lookups.add(&layout, wanted.iter().map(|wanted| &wanted.id), "");
         let sql = format!("SET {SNAPSHOT}; {} {}", lookups.sql, horizon::QUERY);
-        let (mut results, horizon) = self
+        let (mut results, horizon, is_whole) = self
             .readers
             .with(async |connection| {
-                let mut results = connection.run(&sql).await?;
+                let (mut results, is_whole) = connection.run_bounded(&sql, MAX_READ_BYTES).await?;
                 let horizon = take_horizon(&mut results, connection)?;
-                Ok((results, horizon))
+                Ok((results, horizon, is_whole))
             })
             .await?;
+        if !is_whole {
+            return Err(too_much_to_read().into());
+        }
         let position = self.demand.cover(&horizon);
         let found = lookups.take(&mut results)?;
         let row = |Wanted { table, id, .. }| {
@@ -209,7 +212,7 @@ async fn pages(
     max_bytes: usize,
 ) -> Result<(Vec<Arc<Row>>, Horizon), Fault> {
     let first = format!("START {SNAPSHOT}; {} {}", cursor.fetch(max_bytes), horizon::QUERY);
-    let mut results = connection.run(&first).await?;
+    let (mut results, mut is_whole) = connection.run_bounded(&first, max_bytes).await?;
     let horizon = take_horizon(&mut results, connection)?;
     let (mut rows, mut bytes) = (Vec::new(), 0);
     loop {
@@ -220,9 +223,11 @@ async fn pages(
                 return Ok((rows, horizon));
             }
         }
-        if cursor.done {
+        if !is_whole {
+            return Err(Fault::Lost("the rows are far larger as text than as values".into()));
+        } else if cursor.done {
             return Ok((rows, horizon));
         }
-        results = connection.run(&cursor.fetch(max_bytes - bytes)).await?;
+        (results, is_whole) = connection.run_bounded(&cursor.fetch(max_bytes - bytes), max_bytes).await?;
     }
 }

@@ -14,6 +14,7 @@ use super::read::{Cursor, Lookups, filter_problem, take_horizon};
 use super::refusal;
 use super::sql;
 use super::types::Kind;
+use crate::origin::MAX_READ_BYTES;
 use crate::origin::decision::{self, Assignments, OutcomeKey, Step, Transaction, plain_sum};
 use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict};
 use crate::schema::query::Query;
@@ -98,14 +99,21 @@ impl<'a> Open<'a> {
         // A scan of a small table would take a predicate lock on all of it.
         let access = if locking { "READ WRITE" } else { "READ ONLY" };
         let lookups = open.footprint_lookups();
-        let mut results = connection
-            .run(&format!(
-                "BEGIN; {LOCK_WAIT} {locks} {kept} {deferred} COMMIT; \
+        let (mut results, is_whole) = connection
+            .run_bounded(
+                &format!(
+                    "BEGIN; {LOCK_WAIT} {locks} {kept} {deferred} COMMIT; \
              BEGIN ISOLATION LEVEL SERIALIZABLE, {access}; {LOCK_WAIT} SET LOCAL enable_seqscan = off; {}",
-                lookups.sql
-            ))
+                    lookups.sql
+                ),
+                MAX_READ_BYTES,
+            )
             .await?;
-        open.rows = lookups.take(&mut results)?;
+        let rows = lookups.take(&mut results)?;
+        // Otherwise the first read asks again, and rejects the commit.
+        if is_whole {
+            open.rows = rows;
+        }
         let mut earlier = results.into_iter().rev().skip(4);
         open.defers = earlier.next().is_some_and(|rows| rows.iter().any(|row| flag(row, 0)));
         open.outcomes.learn(names, earlier.next().ok_or_else(Fault::garbled)?)?;
@@ -131,6 +139,21 @@ impl<'a> Open<'a> {
 
     async fn run(&mut self, sql: &str) -> Result<Vec<Rows>, Fault> {
         self.connection.run(&(std::mem::take(&mut self.queued) + sql)).await
+    }
+
+    /// Runs statements that give users' rows, and rejects the commit if those are too large.
+    async fn run_bounded(
+        &mut self,
+        sql: &str,
+        blame: fn(Fault) -> decision::Fault<Fault>,
+    ) -> Step<Vec<Rows>, Fault> {
+        let sql = std::mem::take(&mut self.queued) + sql;
+        let (results, is_whole) = self.connection.run_bounded(&sql, MAX_READ_BYTES).await.map_err(blame)?;
+        if is_whole {
+            Ok(results)
+        } else {
+            Err(Problem::too_large("bytes of rows that a commit reads at once", MAX_READ_BYTES).into())
+        }
     }
 
     fn lock(&self, clause: &'static str) -> &'static str {
@@ -238,7 +261,7 @@ impl Transaction for Open<'_> {
             // After the last write, all the written rows are asked for.
             let again = if self.writes >= self.footprint.writes.len() { &self.written[..] } else { &[] };
             lookups.add(self.layout, again.iter().chain([id]), self.lock("FOR SHARE"));
-            let mut results = self.run(&lookups.sql).await?;
+            let mut results = self.run_bounded(&lookups.sql, decision::Fault::Failed).await?;
             self.rows.extend(lookups.take(&mut results)?);
         }
         let found = self.rows.get(id).and_then(Option::as_deref).cloned();
@@ -263,7 +286,7 @@ impl Transaction for Open<'_> {
         let mut cursor =
             Cursor::new(served, &format!("{} {lock}", sql::query(self.layout, query)?), self.filter_time);
         while !cursor.done {
-            let mut results = self.run(&cursor.fetch(usize::MAX)).await.map_err(blame_filter)?;
+            let mut results = self.run_bounded(&cursor.fetch(usize::MAX), blame_filter).await?;
             cursor.take(&mut results)?.into_iter().for_each(&mut *visit);
         }
         self.queued += &format!("CLOSE page; SET LOCAL statement_timeout = DEFAULT; {LOCK_WAIT}");
