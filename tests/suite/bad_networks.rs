@@ -178,3 +178,23 @@ async fn a_stream_that_closes_at_once_is_not_reopened_in_a_loop() {
         assert!(stage.proxy.connections() <= 12, "{fault:?}: {} connections", stage.proxy.connections());
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sync_gives_up_when_nothing_moves_and_loses_nothing() {
+    let stage = Stage::new(Kind::Sqlite, "").await.impatient().await;
+    let faults = [
+        Fault::HoldReplies("POST /v1/commit"),
+        Fault::HoldReplies("POST /v1/read"),
+        Fault::Silent,
+        Fault::Cut,
+    ];
+    for (fault, deposits) in faults.into_iter().zip(1..) {
+        stage.proxy.set(fault);
+        stage.client.commit_json(&samples::deposit(1, 5)).await.unwrap();
+        let synced = within("the sync gives up", stage.client.sync()).await;
+        assert!(matches!(synced, Err(Error::Unavailable(_))), "{fault:?}: {synced:?}");
+        stage.proxy.set(Fault::None);
+        eventually("the client is back", async || stage.client.sync().await.is_ok()).await;
+        assert_eq!(stage.origin.integer("SELECT count(*) FROM entry").await, deposits, "{fault:?}");
+    }
+}

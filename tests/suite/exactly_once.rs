@@ -13,6 +13,7 @@ on_every_origin!(
     when_the_station_dies_at_each_crash_point,
     when_the_reply_is_lost_and_another_station_takes_the_retry,
     when_clients_transfer_money_while_stations_are_killed,
+    when_a_neighbour_breaks_a_deferred_foreign_key,
 );
 
 const CLIENT_CRASH_POINTS: [&str; 4] =
@@ -142,4 +143,30 @@ async fn when_clients_transfer_money_while_stations_are_killed(kind: Kind) {
     let unexplained = "SELECT count(*) FROM account
         WHERE balance <> 100 + (SELECT coalesce(sum(amount), 0) FROM entry WHERE entry.account = account.id)";
     assert_eq!(origin.integer(unexplained).await, 0);
+}
+
+/// Such a key fails only the COMMIT, which many transactions share.
+async fn when_a_neighbour_breaks_a_deferred_foreign_key(kind: Kind) {
+    let schema = samples::BANK.replace("account (id)", "account (id) DEFERRABLE INITIALLY DEFERRED");
+    let origin = Origin::new(kind, &schema).await;
+    let server = Server::start(&origin).await;
+    let (http, breaks) = (server.http(), |seq: i64| seq % 5 == 0);
+    let commit = |seq: i64| {
+        let entry = json!({"account": if breaks(seq) { 99 } else { 1 }, "amount": seq});
+        let writes = json!([
+            {"op": "update", "table": "account", "key": [1], "add": {"balance": 1}},
+            {"op": "insert", "table": "entry", "values": entry}]);
+        http.post("/v1/commit", json!({"client": format!("c{seq}"), "seq": seq, "writes": writes}))
+    };
+    // The second round is all retries.
+    for _ in 0..2 {
+        for (seq, reply) in (1..).zip(join_all((1..=40).map(commit)).await) {
+            match breaks(seq) {
+                true => assert_eq!(reply.json(422)["code"], "constraint"),
+                false => assert_eq!(reply.status, 200, "{}", reply.text()),
+            }
+        }
+        assert_eq!(origin.integer("SELECT count(*) FROM entry").await, 32);
+        assert_eq!(origin.integer("SELECT balance FROM account WHERE id = 1").await, 132);
+    }
 }

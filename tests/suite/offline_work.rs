@@ -219,6 +219,35 @@ async fn a_queued_delete_spares_the_row_that_reused_its_key() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn key_checks_cover_handwritten_deletes_and_keyless_tables_and_spare_a_clients_own_changes() {
+    let shop = Shop::new(Kind::Sqlite, "CREATE TABLE memo (text); INSERT INTO memo VALUES ('old')").await;
+    shop.db.get::<Record>("memo", 1).await.unwrap();
+    shop.db.pause().await;
+    // A delete stands after the client's own update, in the same transaction or an earlier one.
+    shop.db.transaction(async |tx| tx.add("stock", 1, "units", 1)).await.unwrap();
+    shop.db.transaction(async |tx| tx.delete("stock", 1)).await.unwrap();
+    let both = shop.db.transaction(async |tx| {
+        tx.update("stock", 2, json!({"name": "gone"}))?;
+        tx.delete("stock", 2)
+    });
+    both.await.unwrap();
+
+    // These would hit the rows that take their keys.
+    let update_and_delete = json!({"writes": [
+        {"op": "update", "table": "stock", "key": [3], "set": {"name": "gone"}},
+        {"op": "delete", "table": "stock", "key": [3]}]});
+    shop.db.commit_json(&update_and_delete.to_string()).await.unwrap();
+    shop.db.transaction(async |tx| tx.update("memo", 1, json!({"text": "mine"}))).await.unwrap();
+    let reuse = "DELETE FROM stock WHERE id = 3; INSERT INTO stock (name, units) VALUES ('theirs', 1);
+                 DELETE FROM memo; INSERT INTO memo VALUES ('theirs')";
+    shop.origin.execute(reuse).await;
+    shop.reconnect().await;
+    assert_eq!(shop.conflict_codes().await, ["conflict"; 2]);
+    let left = shop.origin.query("SELECT name FROM stock UNION ALL SELECT text FROM memo").await;
+    assert_eq!(left, [["theirs".into()], ["theirs".into()]]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_cannot_succeed_is_refused_and_not_kept() {
     let shop = Shop::new(Kind::Sqlite, "").await;
     let code = |outcome: Result<hotcell::Outcome<()>, Error>| match outcome {
@@ -347,4 +376,41 @@ async fn a_reset_mends_a_damaged_cache_and_keeps_the_outbox() {
     let status = device.command(["sync"]).json().await;
     assert_eq!((&status["rows"], &status["outbox"], &status["conflicts"]), (&json!(3), &json!(0), &json!(0)));
     assert_eq!(origin.integer("SELECT sum(n) FROM note").await, 61);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_that_is_damaged_anywhere_says_so_or_still_works() {
+    let shop = Shop::new(Kind::Sqlite, "").await;
+    shop.db.pin("stock", Filter::all()).await.unwrap();
+    shop.db.pause().await;
+    shop.take_one(1).await;
+    shop.db.close().await;
+    let sound = std::fs::read(shop.device.replica()).unwrap();
+    let overwritten = (0..sound.len()).step_by(4_096).map(|page| {
+        let mut bytes = sound.clone();
+        bytes[page..][..100].fill(0xff);
+        bytes
+    });
+    let mut refusals = 0;
+    for damaged in overwritten.chain([sound[..sound.len() / 2].to_vec(), b"some other file".to_vec()]) {
+        let device = Device::new(shop.proxy.url());
+        std::fs::write(device.replica(), &damaged).unwrap();
+        let using = async {
+            let db = device.builder().paused(true).open().await?;
+            let (_, _, units) = db.get::<(i64, String, i64)>("stock", 1).await?.value.unwrap();
+            Ok((
+                units,
+                db.query::<Record>("SELECT * FROM stock", []).await?.rows.len(),
+                db.status().await?.outbox,
+            ))
+        };
+        match using.await {
+            Ok(found) => assert_eq!(found, (9, 3, 1)),
+            Err(Error::Storage(why)) if why.contains("damaged") && why.contains("reset its cache") => {
+                refusals += 1
+            }
+            Err(error) => panic!("{error:?}"),
+        }
+    }
+    assert!(refusals >= 5, "{refusals} refusals");
 }

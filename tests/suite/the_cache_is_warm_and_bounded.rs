@@ -121,6 +121,19 @@ async fn a_read_that_is_checked_at_the_origin_finds_what_the_feed_missed() {
 }
 
 #[tokio::test]
+async fn an_empty_update_announces_what_the_feed_missed_to_pins() {
+    let origin = Origin::new(Kind::Sqlite, PAGES).await;
+    let server = Server::start(&origin).await;
+    let mut link = Link::open(&server.http()).await;
+    link.pin(1, "page", Some("id = 1")).await;
+    let connection = origin.connection();
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false).unwrap();
+    connection.execute("UPDATE page SET text = 'unseen' WHERE id = 1", []).unwrap();
+    origin.execute("UPDATE page SET id = id WHERE id = 1").await;
+    assert_eq!(link.events.until("confirmation").await.data["rows"][0]["values"]["text"], "unseen");
+}
+
+#[tokio::test]
 async fn a_bulk_change_doubts_the_table_and_leaves_no_stale_row() {
     let origin = Origin::new(Kind::Sqlite, PAGES).await;
     let server = Server::start(&origin).await;
