@@ -34,6 +34,15 @@ pub trait Sets {
     fn get(&self, subquery: &Subquery) -> Option<&ValueSet>;
 }
 
+/// Leaves every subquery to the database.
+pub struct NoSets;
+
+impl Sets for NoSets {
+    fn get(&self, _: &Subquery) -> Option<&ValueSet> {
+        None
+    }
+}
+
 impl Filter {
     pub fn matches(&self, row: &Row, sets: &dyn Sets) -> Verdict {
         if row.values.is_none() {

@@ -22,7 +22,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
 pub use anchor::{Anchor, index_value};
-pub use evaluate::{Sets, Verdict};
+pub use evaluate::{NoSets, Sets, Verdict};
 pub(super) use field::Field;
 pub use field::{column_of, value_of};
 use node::Node;

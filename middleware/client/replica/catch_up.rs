@@ -4,14 +4,13 @@
 use std::sync::Arc;
 
 use super::install::Arrival;
-use super::listing::NoSets;
 use super::mirror::Mirror;
 use super::pins::Load;
 use super::recent::{Place, Subject};
 use super::{PinId, Replica, Ticket};
 use crate::client::{Error, Result};
 use crate::schema::codec::Packed;
-use crate::schema::filter::Verdict;
+use crate::schema::filter::{NoSets, Verdict};
 use crate::schema::message::{
     Basis, CompareReply, CompareRequest, PinReply, PinRequest, SelectionSpec, SyncRequest, WireRow, range_of,
 };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::view::Trust;
 use super::{Replica, View};
 use crate::client::Result;
-use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict};
+use crate::schema::filter::{Filter, NoSets, Verdict};
 use crate::schema::query::Query;
 use crate::schema::{Dialect, Freshness, Map, Row, RowId, Set, Tag, Value};
 
@@ -38,15 +38,6 @@ impl Listing {
             self.rows.truncate(limit);
             self.goes_on_after = self.rows.last().cloned();
         }
-    }
-}
-
-/// Subqueries are left to SQLite.
-pub struct NoSets;
-
-impl Sets for NoSets {
-    fn get(&self, _: &Subquery) -> Option<&ValueSet> {
-        None
     }
 }
 

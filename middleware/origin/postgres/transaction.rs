@@ -16,7 +16,7 @@ use super::sql;
 use super::types::Kind;
 use crate::origin::MAX_READ_BYTES;
 use crate::origin::decision::{self, Assignments, OutcomeKey, Step, Transaction, plain_sum};
-use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict};
+use crate::schema::filter::{Filter, NoSets, Verdict};
 use crate::schema::query::Query;
 use crate::schema::{Code, Column, Key, Map, Problem, Row, RowId, Table, Value, quote};
 
@@ -386,13 +386,5 @@ impl Transaction for Open<'_> {
 impl Footprint {
     fn is_unread(&self, rows: &Map<RowId, Option<Arc<Row>>>) -> bool {
         self.reads.iter().chain(self.writes.iter().flatten()).any(|id| !rows.contains_key(id))
-    }
-}
-
-struct NoSets;
-
-impl Sets for NoSets {
-    fn get(&self, _: &Subquery) -> Option<&ValueSet> {
-        None
     }
 }
