@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::table::Comparison;
 use super::{Code, Map, Problem, RowId, Table, Value};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -31,6 +32,9 @@ pub struct CatalogSpec {
     /// Identifies the database, on every station. It changes when the origin is detached or replaced.
     pub origin: String,
     pub dialect: Dialect,
+    /// A SQLite file in UTF-16, which orders text beyond ASCII otherwise than a replica does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub utf16: bool,
     #[cfg_attr(feature = "station", schema(value_type = Vec<super::TableSpec>))]
     pub tables: Vec<Arc<Table>>,
     pub skipped: Vec<Skipped>,
@@ -90,6 +94,13 @@ impl Catalog {
             };
             Problem::new(Code::UnknownTable, detail)
         })
+    }
+
+    /// Whether a replica's SQLite is sure to filter and order this table as the origin does.
+    pub fn compares_as_a_replica(&self, table: &str) -> bool {
+        let is_plain =
+            |table: &Arc<Table>| table.columns.iter().all(|column| column.comparison == Comparison::Sqlite);
+        self.dialect == Dialect::Sqlite && !self.utf16 && self.table(table).is_some_and(is_plain)
     }
 
     pub fn row_id(&self, table: &str, key: &[Value]) -> Result<RowId, Problem> {

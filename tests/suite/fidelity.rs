@@ -101,3 +101,32 @@ async fn chinook_in_postgres() {
     let origin = Origin::copy_of(Kind::Postgres, "chinook_postgresql.sql").await;
     assert_eq!(compare_tables(&origin).await.1, 15_607);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pin_answers_a_selection_only_as_the_origin_would() {
+    let towns = "CREATE TABLE town (id INTEGER PRIMARY KEY, name TEXT COLLATE BINARY);
+                 INSERT INTO town (name) VALUES ('Zagreb'), ('Łódź'), ('Bergen'), ('Ｔ'), ('🙂'), ('Århus');";
+    for encoding in ["UTF-8", "UTF-16le", "UTF-16be"] {
+        let origin = Origin::new(Kind::Edge, &format!("PRAGMA encoding = '{encoding}'; {towns}")).await;
+        let server = Server::start(&origin).await;
+        let device = Device::new(server.url());
+        device.command(["pin", "town"]).json().await;
+        for condition in ["id > 0", "name < 'M'", "name > 'Ｔ'"] {
+            let page =
+                device.command(["select", "town", "--where", condition, "--order", "name"]).json().await;
+            let rows = page["rows"].as_array().unwrap().iter();
+            let names: Vec<_> = rows.map(|row| vec![Value::from(text(&row["name"]))]).collect();
+            let stored =
+                origin.query(&format!("SELECT name FROM town WHERE {condition} ORDER BY name")).await;
+            assert_eq!((names, text(&page["freshness"])), (stored, "fresh"), "{condition} in {encoding}");
+        }
+    }
+
+    let localize =
+        "PRAGMA writable_schema = ON; UPDATE sqlite_master SET sql = replace(sql, 'BINARY', 'LOCALIZED')";
+    let origin = Origin::new(Kind::Sqlite, &format!("{towns} {localize}")).await;
+    let server = Server::start(&origin).await;
+    let device = Device::new(server.url());
+    device.command(["pin", "town"]).json().await;
+    device.command(["select", "town", "--where", "name = 'bergen'"]).run().await.failed_with("LOCALIZED");
+}

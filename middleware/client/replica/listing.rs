@@ -9,7 +9,7 @@ use super::{Replica, View};
 use crate::client::Result;
 use crate::schema::filter::{Filter, NoSets, Verdict};
 use crate::schema::query::Query;
-use crate::schema::{Dialect, Freshness, Map, Row, RowId, Set, Tag, Value};
+use crate::schema::{Freshness, Map, Row, RowId, Set, Tag, Value};
 
 #[derive(Clone, Debug)]
 pub struct Listing {
@@ -173,8 +173,8 @@ impl Replica {
             });
         let sources = whole.map(|trust| (trust, None)).into_iter().chain(filtered);
         let (trust, filtered) = sources.min_by_key(|(trust, _)| (trust.freshness, !trust.settled)).unzip();
-        // Only SQLite is sure to filter and order as a mirror does.
-        let is_exact = schema.catalog.dialect == Dialect::Sqlite;
+        let is_exact =
+            subqueried.iter().chain([table]).all(|table| schema.catalog.compares_as_a_replica(table));
         let trust = trust.map(|trust| if is_exact { trust } else { trust.unvouched() });
         let Some(trust) = trust.filter(|trust| trust.settled || trust.freshness <= worst) else {
             return Ok(None);

@@ -121,7 +121,8 @@ impl Layout {
             }
         }
         let tables = layout.tables.values().map(|served| served.table.clone()).collect();
-        let catalog = Catalog::from(CatalogSpec { origin, dialect: Dialect::Postgres, tables, skipped });
+        let catalog =
+            Catalog::from(CatalogSpec { origin, dialect: Dialect::Postgres, utf16: false, tables, skipped });
         layout.catalog =
             if catalog == *previous.catalog { previous.catalog.clone() } else { Arc::new(catalog) };
         layout

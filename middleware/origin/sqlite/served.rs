@@ -54,6 +54,7 @@ impl Schema {
         let catalog = Catalog::from(CatalogSpec {
             origin: capture.meta.origin,
             dialect: Dialect::Sqlite,
+            utf16: capture.survey.is_utf16,
             tables: tables.values().map(|served: &Served| served.table.clone()).collect(),
             skipped: capture.survey.skipped,
         });

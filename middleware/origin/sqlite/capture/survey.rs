@@ -84,6 +84,7 @@ impl Captured {
 pub struct Survey {
     pub captured: Vec<Captured>,
     pub skipped: Vec<Skipped>,
+    pub is_utf16: bool,
 }
 
 /// The application's tables and views.
@@ -116,7 +117,9 @@ pub fn survey(
     let key_of =
         |(_, table, _): &Examined| (table.name.to_ascii_lowercase(), (table.name.clone(), table.key.clone()));
     let keys: Keys = found.iter().filter(|(_, table, _)| !table.is_keyless()).map(key_of).collect();
-    Ok(Survey { captured: found.into_iter().filter_map(|table| finish(table, &keys)).collect(), skipped })
+    let captured = found.into_iter().filter_map(|table| finish(table, &keys)).collect();
+    let encoding: String = connection.query_row("PRAGMA encoding", [], |row| row.get(0))?;
+    Ok(Survey { captured, skipped, is_utf16: encoding != "UTF-8" })
 }
 
 type Examined = (Definition, Table, Vec<Trigger>);
