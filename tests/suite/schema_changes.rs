@@ -121,3 +121,34 @@ async fn migrations(kind: Kind, stops_stations: bool) {
     assert!(client.query::<Record>("SELECT * FROM folder", []).await.is_err());
     assert_eq!(client.sync().await.unwrap().conflicts, 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_queued_write_never_goes_to_the_row_that_has_its_key_in_other_columns() {
+    let rebuild = |columns: &str| {
+        format!(
+            "CREATE TABLE new ({columns}); INSERT INTO new SELECT * FROM t; DROP TABLE t; ALTER TABLE new RENAME TO t"
+        )
+    };
+    let migrations = [
+        (rebuild("id INT, code INT PRIMARY KEY, v"), true),
+        // The table goes by rowid from then on.
+        ("INSERT INTO t VALUES (NULL, 3, 'old')".into(), true),
+        ("ALTER TABLE t RENAME COLUMN id TO number".into(), false),
+        (rebuild("id TEXT PRIMARY KEY, code INT, v"), false),
+    ];
+    for (migration, is_rekeyed) in migrations {
+        let table = "CREATE TABLE t (id INT PRIMARY KEY, code INT, v); INSERT INTO t VALUES (2, 1, 'old'), (1, 2, 'old')";
+        let origin = Origin::new(Kind::Sqlite, table).await;
+        let server = Server::start(&origin).await;
+        let device = Device::new(server.url());
+        let client = device.open().await;
+        client.pause().await;
+        client.transaction(async |tx| tx.update("t", 1, json!({"v": "new"}))).await.unwrap();
+        origin.execute(&format!("BEGIN; {migration}; COMMIT")).await;
+        server.http().post("/v1/read", json!({"rows": [], "latest": true})).await.json(200);
+        client.resume().await;
+        assert_eq!(client.sync().await.unwrap().conflicts > 0, is_rekeyed, "{migration}");
+        let written = origin.query("SELECT code FROM t WHERE v = 'new'").await;
+        assert_eq!(written, if is_rekeyed { vec![] } else { vec![vec![2.into()]] }, "{migration}");
+    }
+}

@@ -8,12 +8,11 @@ use rusqlite::params_from_iter;
 use super::Replica;
 use super::file::{execute, write_document};
 use super::mirror::{definition, indexes, stored_columns};
-
 use super::pins::Load;
 use crate::client::{Error, Result};
 use crate::schema::catalog::CatalogSpec;
 use crate::schema::codec::decode_values;
-use crate::schema::message::{SelectionSpec, TablesReply};
+use crate::schema::message::{SelectionSpec, TablesReply, Write};
 use crate::schema::query::Query;
 use crate::schema::{Catalog, Code, Column, Problem, Set, Skipped, Table, Value, quote};
 
@@ -24,6 +23,8 @@ struct Change {
     new: Option<Arc<Table>>,
     /// For each new column, the old one that it was.
     sources: Vec<Option<usize>>,
+    /// Other columns are the key now, so an old key may name another row.
+    is_rekeyed: bool,
 }
 
 fn shape(column: &Column) -> impl PartialEq + '_ {
@@ -57,7 +58,11 @@ fn change_of(old: &Arc<Table>, new: Option<&Arc<Table>>) -> Change {
         (old.key_indexes().len(), old.generated_key) == (new.key_indexes().len(), new.generated_key)
             && old.key_indexes().iter().zip(new.key_indexes()).enumerate().all(kept)
     };
-    Change { old: old.clone(), new: new.filter(same_key).cloned(), sources }
+    let old_key = || old.key_indexes().iter().copied().map(Some);
+    // Writes by rowid are tied to their rows' tags already.
+    let is_rekeyed = !old.is_keyless()
+        && new.is_some_and(|new| new.key_indexes().iter().map(|index| sources[*index]).ne(old_key()));
+    Change { old: old.clone(), new: new.filter(same_key).cloned(), sources, is_rekeyed }
 }
 
 /// Leaves out the tables that SQLite could not tell apart or would not take, which PostgreSQL may have.
@@ -153,12 +158,32 @@ impl Replica {
                 changes.push(change_of(table, kept.or_else(renamed).as_ref()));
             }
         }
+        for change in changes.iter().filter(|change| change.is_rekeyed) {
+            self.reject_writes_by_key(&change.old)?;
+        }
         self.doubt_changed(&changes, &old, new)?;
         self.flush()?;
         self.rebuild(&changes, &old, new)?;
         write_document(&self.db, "tables", &tables)?;
         self.save_ledger()?;
         self.reload()
+    }
+
+    /// A transaction that has been sent may have been applied, so it is left to the origin.
+    fn reject_writes_by_key(&mut self, old: &Table) -> Result<()> {
+        let (name, key) = (&old.name, &old.key);
+        let goes_by_key = |write: &Write| write.table() == &**name && !matches!(write, Write::Insert { .. });
+        let concerned =
+            self.state.outbox.entries.iter().filter(|(_, entry)| {
+                entry.first_sent.is_none() && entry.commit.writes.iter().any(goes_by_key)
+            });
+        let detail = format!(
+            "the key of table {name:?} is no longer {key:?}; make the change anew, by the row's new key"
+        );
+        for number in concerned.map(|(number, _)| *number).collect::<Vec<_>>() {
+            self.reject(number, Problem::new(Code::BadKey, detail.clone()), Vec::new())?;
+        }
+        Ok(())
     }
 
     fn doubt_changed(&mut self, changes: &[Change], old: &Catalog, new: &Catalog) -> Result<()> {
