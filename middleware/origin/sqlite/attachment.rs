@@ -11,6 +11,7 @@ use rusqlite::config::DbConfig;
 
 use super::capture::{self, Meta};
 use super::file::{self, Open, Stat};
+use super::outcomes::Unindexed;
 use super::served::{Schema, Stamp};
 use super::trouble::Trouble;
 use crate::origin::OriginOptions;
@@ -30,6 +31,8 @@ pub struct Attachment {
     pub follower: Mutex<Connection>,
     /// Declared after the others, so that it closes last and folds the WAL into the file.
     pub writer: Mutex<Connection>,
+    /// As the writer's last group left it.
+    pub unindexed: Mutex<Option<Unindexed>>,
     schema: RwLock<Arc<Schema>>,
     found_journal_mode: String,
     pub path: PathBuf,
@@ -79,6 +82,7 @@ impl Attachment {
             pool: open_pool(&real_path)?,
             follower: Mutex::new(follower),
             writer: Mutex::new(writer),
+            unindexed: Mutex::default(),
             schema: RwLock::new(Arc::new(Schema::new(capture, options, previous))),
             found_journal_mode,
             path: real_path,

@@ -6,6 +6,7 @@ mod capture;
 mod feed;
 mod file;
 mod log;
+mod outcomes;
 mod reads;
 mod served;
 #[cfg(test)]

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rusqlite::{Connection, OptionalExtension, ffi, params, params_from_iter};
+use rusqlite::{Connection, OptionalExtension, ffi, params_from_iter};
 
 use super::file;
+use super::outcomes::Unindexed;
 use super::reads::{self, Allowance};
 use super::served::{Schema, Served, Stamp};
 use super::trouble::{Trouble, missing_from_sqlite, parts, statement_fault};
@@ -62,6 +63,8 @@ pub struct Deciding<'a> {
     allowance: Option<Allowance>,
     /// The savepoint waits for the first write, which a conflict never reaches.
     in_savepoint: bool,
+    /// Read when an outcome is first needed, unless the writer has kept it.
+    pub unindexed: Option<Unindexed>,
 }
 
 impl<'a> Deciding<'a> {
@@ -71,7 +74,15 @@ impl<'a> Deciding<'a> {
         stamp: Stamp,
         filter_time: Duration,
     ) -> Deciding<'a> {
-        Deciding { connection, schema, stamp, filter_time, allowance: None, in_savepoint: false }
+        Deciding {
+            connection,
+            schema,
+            stamp,
+            filter_time,
+            allowance: None,
+            in_savepoint: false,
+            unindexed: None,
+        }
     }
 
     /// Decides a commit or, given the refusal that aborted it before, rejects it.
@@ -86,6 +97,11 @@ impl<'a> Deciding<'a> {
             Some(refusal) => decision::refuse(self, commit, authority, refusal).now_or_never(),
         };
         ruling.expect("no step of a SQLite transaction waits")
+    }
+
+    fn unindexed(&mut self) -> rusqlite::Result<&mut Unindexed> {
+        let unindexed = self.unindexed.take().map_or_else(|| Unindexed::read(self.connection, None), Ok)?;
+        Ok(self.unindexed.insert(unindexed))
     }
 
     /// Runs one write, and returns the key that it reports.
@@ -238,18 +254,13 @@ impl Transaction for Deciding<'_> {
     }
 
     async fn outcome(&mut self, key: OutcomeKey<'_>) -> Result<Option<Vec<u8>>, Abort> {
-        let sql = "SELECT outcome FROM _hotcell_outcomes WHERE sender = ?1 AND seq = ?2";
-        let mut statement = self.connection.prepare_cached(sql)?;
-        Ok(statement.query_row(params![key.sender, key.seq], |row| row.get(0)).optional()?)
+        let connection = self.connection;
+        Ok(self.unindexed()?.find(connection, key)?)
     }
 
     async fn record(&mut self, key: OutcomeKey<'_>, outcome: &[u8]) -> Result<(), Abort> {
-        let sql = "INSERT INTO _hotcell_outcomes (sender, seq, position, decided_s, outcome) VALUES (?1, ?2, ?3, ?4, ?5)";
-        let (position, now_s) = (self.stamp.position.seq.cast_signed(), chrono::Utc::now().timestamp());
-        self.connection
-            .prepare_cached(sql)?
-            .execute(params![key.sender, key.seq, position, now_s, outcome])?;
-        Ok(())
+        let (connection, position) = (self.connection, self.stamp.position.seq);
+        Ok(self.unindexed()?.record(connection, key, position, outcome)?)
     }
 
     async fn horizon(&mut self) -> Result<Option<u64>, Abort> {

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 
 use super::attachment::Attachment;
 use super::file::Open;
+use super::outcomes::Unindexed;
 use super::served::Schema;
 use super::transaction::{Abort, Deciding, abort};
 use super::trim::Trimmer;
@@ -81,7 +82,9 @@ fn commit_group(
     let members =
         waiting.iter().flat_map(|call| call.commits.iter().map(|commit| (&**commit, &*call.authority)));
     let members: Vec<Member<'_>> = members.take(MAX_GROUP_COMMITS).collect();
-    let mut group = Group { shared, connection: &connection, schema: &schema, outcomes: Vec::new() };
+    let unindexed = &mut *attachment.unindexed.lock();
+    let mut group =
+        Group { shared, connection: &connection, schema: &schema, unindexed, outcomes: Vec::new() };
     let settled = if members.is_empty() { Ok(()) } else { group.settle(&members) };
 
     let mut outcomes = group.outcomes.into_iter();
@@ -97,6 +100,7 @@ struct Group<'a> {
     shared: &'a Shared,
     connection: &'a Connection,
     schema: &'a Schema,
+    unindexed: &'a mut Option<Unindexed>,
     /// Those of the first members, all durable.
     outcomes: Vec<Outcome>,
 }
@@ -124,6 +128,7 @@ impl Group<'_> {
         let (_muted, began) = (self.shared.alarm.mute(), Instant::now());
         let stamp = self.schema.stamp(connection)?;
         let mut deciding = Deciding::new(connection, self.schema, stamp, self.shared.options.filter_time);
+        deciding.unindexed = Some(Unindexed::read(connection, self.unindexed.take())?);
         let mut rulings = Vec::with_capacity(members.len());
         for (commit, authority) in members {
             rulings.push(deciding.decide(commit, authority, refusal)?);
@@ -135,6 +140,7 @@ impl Group<'_> {
         sabotage::crash_point("before-origin-commit");
         transaction.commit().map_err(|error| abort(connection, error))?;
         sabotage::crash_point("after-origin-commit");
+        *self.unindexed = deciding.unindexed;
         self.outcomes.extend(rulings.into_iter().map(|result| Outcome { position, result }));
         Ok(())
     }

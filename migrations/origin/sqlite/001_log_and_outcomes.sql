@@ -1,4 +1,4 @@
--- Plain SQL only: every program that opens the origin parses this, however old its SQLite.
+-- Plain SQL only: every program that opens the origin parses this, with any SQLite from 3.8 on.
 
 -- One row. It has no key and no index, and its rowid is 2, so a VACUUM that renumbers rows shows here.
 CREATE TABLE _hotcell_meta (
@@ -38,9 +38,10 @@ CREATE TABLE _hotcell_outcomes (
     seq INTEGER NOT NULL,
     position INTEGER NOT NULL,
     decided_s INTEGER NOT NULL,
-    outcome BLOB NOT NULL
+    outcome BLOB NOT NULL,
+    in_index INTEGER NOT NULL DEFAULT 0  -- set for all but the latest few hundred
 );
-CREATE UNIQUE INDEX _hotcell_outcomes_by_sender ON _hotcell_outcomes (sender, seq);
+CREATE INDEX _hotcell_outcomes_by_sender ON _hotcell_outcomes (sender, seq) WHERE in_index;
 
 -- The highest number among each sender's discarded outcomes, the longest silent sender first.
 CREATE TABLE _hotcell_discarded (

@@ -1,6 +1,7 @@
 //! A commit applies exactly once, also after its outcome has been discarded.
 
 use super::*;
+use crate::origin::sqlite::outcomes::MAX_UNINDEXED;
 
 const NOTES: &str = "CREATE TABLE note (id INTEGER PRIMARY KEY, body UNIQUE)";
 
@@ -27,6 +28,30 @@ async fn a_retry_gets_the_same_keys_and_the_current_rows_on_any_station() {
     later.migrate("DROP TABLE note").await;
     let row = later.committed(add_note(3)).await.remove(0);
     assert_eq!((row.id.to_string(), &row.values), ("note [2]".into(), &None));
+}
+
+#[tokio::test]
+async fn an_outcome_is_found_before_and_after_it_enters_the_index_whichever_station_kept_it() {
+    let trigger =
+        "CREATE TRIGGER no AFTER INSERT ON note WHEN NEW.body = 0 BEGIN SELECT RAISE(ROLLBACK, 'no'); END";
+    let one = serve(&format!("{NOTES}; {trigger}")).await;
+    let other = one.file.serve().await;
+    let (mut random, mut sent) = (fastrand::Rng::with_seed(1), 0);
+    while sent < 3 * MAX_UNINDEXED as u64 {
+        let station = if random.u8(..3) == 0 { &other } else { &one };
+        let new = sent..sent + random.u64(1..150);
+        sent = new.end;
+        let mut commits: Vec<Json> = new.chain((0..20).map(|_| random.u64(..sent))).map(add_note).collect();
+        // It takes the whole group back, with whatever that had put into the index.
+        commits.push(json!({"writes": [{"op": "insert", "table": "note", "values": {"body": 0}}]}));
+        let verdicts = station.verdicts(&commits).await;
+        assert_eq!(verdicts.into_iter().flatten().collect::<Vec<_>>(), [Code::Constraint]);
+    }
+    assert_eq!(one.file.value("SELECT count(*) FROM note"), Value::from(sent as i64));
+    let unindexed = one.file.value("SELECT count(*) FROM _hotcell_outcomes WHERE NOT in_index");
+    assert!(unindexed.as_i64().unwrap() < MAX_UNINDEXED as i64);
+    let needs = |seq| json!({"needs": [{"client": "c", "seq": seq}], "writes": []});
+    assert_eq!(one.verdicts(&[0, sent - 1, sent].map(needs)).await, [None, None, Some(Code::Dependency)]);
 }
 
 #[tokio::test]
