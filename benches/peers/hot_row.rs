@@ -1,15 +1,16 @@
 //! 64 clients that read and write one row, with indications and without.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::data::{Database, Item, folder};
+use crate::data::{Database, Item, folder, ms_since};
 use crate::device::open;
-use crate::report::{Report, Series, Unit};
+use crate::report::{ROUNDS, Report, Series, Unit};
 use crate::servers::Server;
 
 const CLIENTS: usize = 64;
@@ -45,8 +46,8 @@ async fn muffle(station: SocketAddr, event: &'static [u8]) -> (String, AbortOnDr
     (url, AbortOnDropHandle::new(tokio::spawn(accept)))
 }
 
-/// Doomed commits sent for each transaction.
-async fn doomed(muffled: &'static [u8]) -> f64 {
+/// Doomed commits sent for each transaction, and the milliseconds that all transactions took.
+async fn doomed(muffled: &'static [u8]) -> [f64; 2] {
     let database = Database::new(100);
     let station = Server::station(&database, "[tables.item]\nlifetime = \"plp\"");
     let (url, _relay) = muffle(station.address, muffled).await;
@@ -61,28 +62,36 @@ async fn doomed(muffled: &'static [u8]) -> f64 {
             });
             assert!(outcome.await.unwrap().is_committed());
         }
-        let sent = client.status().await.unwrap().counters.commits_sent;
-        client.close().await;
-        sent
+        client.status().await.unwrap().counters.commits_sent
     };
+    let began = Instant::now();
     let sent: u64 = join_all(clients.iter().map(take_turns)).await.into_iter().sum();
+    let took_ms = ms_since(began);
+    join_all(clients.iter().map(hotcell::Client::close)).await;
     let stock: i64 =
         database.connect().query_one("SELECT stock FROM item WHERE id = 1", [], |row| row.get(0)).unwrap();
     assert_eq!(stock as usize, 1_000 + CLIENTS * EACH, "every transaction commits, once");
-    sent as f64 / (CLIENTS * EACH) as f64 - 1.0
+    [sent as f64 / (CLIENTS * EACH) as f64 - 1.0, took_ms]
 }
 
 pub async fn contended(report: &mut Report) {
-    let (mut with, mut without) = (Series::default(), Series::default());
-    for _ in 0..3 {
-        with.push(doomed(b"event: no such one").await);
-        without.push(doomed(b"event: indication").await);
+    let [mut doomed_commits, mut times]: [[Series; 2]; 2] = Default::default();
+    for _ in 0..ROUNDS {
+        for (side, muffled) in [&b"event: no such one"[..], b"event: indication"].into_iter().enumerate() {
+            let [commits, took_ms] = doomed(muffled).await;
+            doomed_commits[side].push(commits);
+            times[side].push(took_ms);
+        }
     }
-    report.compare(
-        "64 clients on one row, doomed commits",
-        Unit::Cost("a transaction"),
-        &with,
-        "no indications",
-        &without,
-    );
+    for (work, unit, [with, without]) in
+        [("doomed commits", "a transaction", &doomed_commits), ("640 transactions", "ms", &times)]
+    {
+        report.compare(
+            &format!("64 clients on one row, {work}"),
+            Unit::Cost(unit),
+            with,
+            "no indications",
+            without,
+        );
+    }
 }

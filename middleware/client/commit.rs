@@ -1,18 +1,20 @@
 //! Ends a transaction: commits it, queues it, or has it run again.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::http::Request;
 use super::replica::{Awaited, Draft, Known, Validation};
 use super::shared::{MAX_ROUNDS, applied, unsteady};
 use super::status::count;
+use super::turn::Turn;
 use super::{Client, Error, Outcome, OutcomeState, Result, Shared, Transaction};
 use crate::sabotage::crash_point;
-use crate::schema::RowId;
 use crate::schema::message::{Commit, Decision};
+use crate::schema::{Row, RowId};
 
 /// Far more than contention takes. It only ends a transaction that could never succeed.
 const MAX_ATTEMPTS: u32 = 1_000;
@@ -31,6 +33,7 @@ pub struct Attempts {
     began: Instant,
     /// The origin refused a selection, which the replica might only give again.
     pub doubts_selections: bool,
+    turn: Option<Turn>,
 }
 
 impl Client {
@@ -56,7 +59,7 @@ impl Client {
                     if !self.shared.call(move |replica| replica.is_outdated(draft, strict)).await? {
                         return Err(error);
                     }
-                    transaction.back_off(error).await?;
+                    transaction.back_off(error, Vec::new()).await?;
                 }
                 Err(error) => return Err(error),
             }
@@ -66,7 +69,7 @@ impl Client {
     /// Starts a transaction that the caller ends with [`Transaction::commit`], or abandons by dropping it.
     pub async fn begin(&self) -> Result<Transaction> {
         let (draft, read, written) = Default::default();
-        let attempts = Attempts { number: 1, began: Instant::now(), doubts_selections: false };
+        let attempts = Attempts { number: 1, began: Instant::now(), doubts_selections: false, turn: None };
         Ok(Transaction {
             client: self.clone(),
             schema: self.shared.schema().await?,
@@ -106,6 +109,9 @@ impl Transaction {
     /// is empty again, so do the same work on it once more.
     pub async fn commit(&mut self) -> Result<Option<Outcome<()>>> {
         let online_only = self.online_only;
+        let is_written = |row: &&Arc<Row>| self.written.contains_key(&row.id);
+        let rewritten = self.draft.read.iter().map(|view| &view.row).filter(is_written).cloned().collect();
+        let uses_turn = self.attempts.turn.as_ref().is_some_and(|turn| self.written.contains_key(&turn.row));
         let (shared, draft) = (self.client.shared.clone(), self.take_draft());
         let has_selected = !draft.selected.is_empty();
         let ended = match draft.commit.writes.is_empty() {
@@ -113,7 +119,10 @@ impl Transaction {
             false => shared.submit(draft, online_only, self.attempts.number <= PATIENT_ATTEMPTS).await,
         };
         let otherwise = match ended {
-            Ok(Some(outcome)) => return Ok(Some(Outcome { attempts: self.attempts.number, ..outcome })),
+            Ok(Some(outcome)) => {
+                self.attempts.turn.take().filter(|_| uses_turn).map(Turn::use_up);
+                return Ok(Some(Outcome { attempts: self.attempts.number, ..outcome }));
+            }
             Ok(None) => Error::Unavailable(
                 "the rows that the transaction reads keep changing; try again later".into(),
             ),
@@ -123,7 +132,7 @@ impl Transaction {
             }
             Err(error) => return Err(error),
         };
-        self.back_off(otherwise).await.map(|()| None)
+        self.back_off(otherwise, rewritten).await.map(|()| None)
     }
 
     fn take_draft(&mut self) -> Draft {
@@ -133,15 +142,26 @@ impl Transaction {
         std::mem::replace(&mut self.draft, next)
     }
 
-    /// Waits a random time that grows with the attempts, in units of what one takes, so that rivals on a hot
-    /// row spread out on a slow link as on a quick one.
-    async fn back_off(&mut self, when_exhausted: Error) -> Result<()> {
+    /// Waits for a turn at the one of the `rewritten` rows that was lost to a rival. Failing that, it waits a random
+    /// time that grows with the attempts, in units of what one takes, so that rivals spread out on any link.
+    async fn back_off(&mut self, when_exhausted: Error, rewritten: Vec<Arc<Row>>) -> Result<()> {
         if self.attempts.number == MAX_ATTEMPTS {
             return Err(when_exhausted);
         }
-        count(&self.client.shared.tally.retries, 1);
+        let shared = &self.client.shared;
+        count(&shared.tally.retries, 1);
         let unit = self.attempts.began.elapsed().clamp(Duration::from_millis(1), Duration::from_millis(250));
-        sleep((unit * (1 << self.attempts.number.min(6))).min(MAX_BACKOFF).mul_f64(fastrand::f64())).await;
+        let pause = (unit * (1 << self.attempts.number.min(6))).min(MAX_BACKOFF).mul_f64(fastrand::f64());
+        let pause_ends = Instant::now() + pause;
+        // A turn that did not help may be one that the station had no room to give.
+        let was_in_vain = self.attempts.turn.take().is_some();
+        if was_in_vain {
+            sleep_until(pause_ends).await;
+        }
+        self.attempts.turn = Turn::take(shared, rewritten).await;
+        if self.attempts.turn.is_none() {
+            sleep_until(pause_ends).await;
+        }
         (self.attempts.number, self.attempts.began) = (self.attempts.number + 1, Instant::now());
         self.schema = self.client.shared.schema().await?;
         Ok(())
@@ -184,7 +204,7 @@ impl Shared {
 
     /// Waits until the commits that are on their way to these rows are confirmed or retracted.
     async fn await_indicated(&self, ids: Vec<RowId>) -> Result<()> {
-        let ids: std::sync::Arc<[RowId]> = ids.into();
+        let ids: Arc<[RowId]> = ids.into();
         let waiting = async {
             loop {
                 let own = ids.clone();

@@ -24,6 +24,7 @@ mod shared;
 mod status;
 mod token;
 mod transaction;
+mod turn;
 mod watch;
 mod worker;
 

@@ -97,7 +97,7 @@ impl State {
         let rows: Vec<Arc<Version>> = rows.into_iter().map(Version::new).collect();
         rows.iter().for_each(|version| self.change_row(version, now_ms, &mut notices));
         self.metrics.changes.inc_by(rows.len() as u64);
-        let applied = Arc::new(Applied { position, rows, doubted });
+        let applied = Applied::new(position, rows, doubted);
         self.edges.send_batch(&applied);
         self.journal.append(applied);
         self.confirm(notices);

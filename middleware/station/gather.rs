@@ -54,6 +54,8 @@ pub struct Gather {
     rows: Map<RowId, Arc<Version>>,
     /// Tables whose every change since the start is kept in `rows` and `changed`.
     followed: Set<Arc<str>>,
+    /// Rows whose changes since the start are kept in `rows`, which saves fetching them.
+    expected: Set<RowId>,
     pub changed: Set<RowId>,
     /// Tables that fell in doubt since the start.
     pub doubted: Set<Arc<str>>,
@@ -73,6 +75,7 @@ impl Gather {
             cursor: state.journal.clone(),
             rows: Map::default(),
             followed: Set::default(),
+            expected: Set::default(),
             changed: Set::default(),
             doubted: Set::default(),
             takes_doubted: false,
@@ -83,6 +86,11 @@ impl Gather {
 
     pub fn follow(&mut self, table: &Arc<str>) {
         self.followed.insert(table.clone());
+    }
+
+    /// Must come before the first answer, which takes in what has happened since the start.
+    pub fn expect(&mut self, ids: impl Iterator<Item = RowId>) {
+        self.expected.extend(ids);
     }
 
     /// The rows, exact at the state's position.
@@ -128,24 +136,32 @@ impl Gather {
         Ok(version.show(grant, readable))
     }
 
+    fn take_in(&mut self, version: &Arc<Version>) {
+        let id = &version.row.id;
+        if self.followed.contains(&id.table) {
+            self.changed.insert(id.clone());
+        } else if !self.expected.contains(id) && !self.rows.contains_key(id) {
+            return;
+        }
+        self.rows.insert(id.clone(), version.clone());
+    }
+
     fn advance(&mut self, state: &State) -> Result<(), Failure> {
         if state.epoch != self.epoch {
             return Err(Failure::Moved);
         }
         self.now_ms = state.clock.now_ms();
-        for batch in self.cursor.by_ref().filter(|_| !sabotage::switched_off("fills")) {
+        while let Some(batch) = self.cursor.find(|_| !sabotage::switched_off("fills")) {
             if !batch.doubted.is_empty() {
                 self.rows.retain(|id, _| !batch.doubted.contains(&id.table));
                 self.doubted.extend(batch.doubted.iter().cloned());
             }
-            for version in &batch.rows {
-                let id = &version.row.id;
-                if self.followed.contains(&id.table) {
-                    self.changed.insert(id.clone());
-                    self.rows.insert(id.clone(), version.clone());
-                } else if let Some(held) = self.rows.get_mut(id) {
-                    *held = version.clone();
-                }
+            // A group's commits all see one batch, and must not each go through all of it.
+            if self.followed.is_empty() && self.rows.len() + self.expected.len() < batch.rows.len() {
+                let changed = self.rows.keys().chain(&self.expected).filter_map(|id| batch.find(id));
+                changed.collect::<Vec<_>>().into_iter().for_each(|version| self.take_in(version));
+            } else {
+                batch.rows.iter().for_each(|version| self.take_in(version));
             }
         }
         Ok(())

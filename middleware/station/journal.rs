@@ -6,13 +6,26 @@
 use std::sync::{Arc, OnceLock};
 
 use super::cache::Version;
-use crate::schema::Position;
+use crate::schema::{Map, Position, RowId};
 
 #[derive(Debug)]
 pub struct Applied {
     pub position: Position,
     pub rows: Vec<Arc<Version>>,
     pub doubted: Vec<Arc<str>>,
+    /// Built by the first request that looks for a row, for all of them.
+    places: OnceLock<Map<RowId, usize>>,
+}
+
+impl Applied {
+    pub fn new(position: Position, rows: Vec<Arc<Version>>, doubted: Vec<Arc<str>>) -> Arc<Applied> {
+        Arc::new(Applied { position, rows, doubted, places: OnceLock::new() })
+    }
+
+    pub fn find(&self, id: &RowId) -> Option<&Arc<Version>> {
+        let places = || self.rows.iter().map(|version| version.row.id.clone()).zip(0..).collect();
+        self.rows.get(*self.places.get_or_init(places).get(id)?)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -62,11 +75,7 @@ mod tests {
         let mut end = Cursor::default();
         let early = end.clone();
         for seq in 0..200_000 {
-            end.append(Arc::new(Applied {
-                position: Position { seq, mark: 0 },
-                rows: vec![],
-                doubted: vec![],
-            }));
+            end.append(Applied::new(Position { seq, mark: 0 }, vec![], vec![]));
         }
         assert_eq!(early.clone().count(), 200_000);
         assert_eq!(end.clone().count(), 0);

@@ -82,6 +82,9 @@ pub struct ReadRequest {
     /// Check at the origin first, as `Cache-Control: no-cache` does.
     #[serde(default, skip_serializing_if = "is_default")]
     pub latest: bool,
+    /// First wait, for up to two seconds, until it is the link's turn to write the first row.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub turn: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

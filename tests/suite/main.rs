@@ -25,6 +25,7 @@ mod openapi_is_true;
 mod pins_match;
 mod policies_measure_up;
 mod replicas_follow;
+mod rivals_take_turns;
 mod schema_changes;
 mod secrets_stay_secret;
 mod serve_command;

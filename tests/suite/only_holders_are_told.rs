@@ -219,3 +219,31 @@ async fn a_link_that_falls_too_far_behind_is_reset_alone() {
     );
     assert_eq!(other.told().await, confirmed(&[1]));
 }
+
+#[tokio::test]
+async fn a_crowd_gets_its_indications_while_the_origin_is_slow_and_in_order_when_it_is_quick() {
+    let origin = Origin::new(Kind::Sqlite, SHOP).await;
+    let server = Server::start(&origin).await;
+    let (http, mut crowd) = (server.http(), Vec::new());
+    for _ in 0..150 {
+        let link = Link::open(&http).await;
+        link.post("/v1/read", json!({"rows": [{"table": "item", "key": [1], "watch": true}]})).await;
+        crowd.push(link);
+    }
+    let add = json!({"writes": [{"op": "update", "table": "item", "key": [1], "add": {"stock": 1}}]});
+    let other_program = origin.connection();
+    other_program.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let listen = async {
+        for link in &mut crowd {
+            assert_eq!(link.told().await, ("indication".into(), vec![1]));
+        }
+        other_program.execute_batch("COMMIT").unwrap();
+    };
+    tokio::join!(http.post("/v1/commit", add.clone()), listen).0.json(200);
+    http.post("/v1/commit", add).await.json(200);
+    for link in &mut crowd {
+        for name in ["confirmation", "indication", "confirmation"] {
+            assert_eq!(link.told().await, (name.into(), vec![1]));
+        }
+    }
+}

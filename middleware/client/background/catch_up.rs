@@ -99,7 +99,8 @@ async fn compare(
         let wanted =
             |id: &RowId| WantedRow { table: id.table.clone(), key: id.key.clone(), tag: None, watch: false };
         let standing = Standing { after: *after, ..Standing::default() };
-        let request = ReadRequest { rows: ids.iter().map(wanted).collect(), standing, latest: false };
+        let request =
+            ReadRequest { rows: ids.iter().map(wanted).collect(), standing, latest: false, turn: false };
         let reply: ReadReply = shared.post("/v1/read", request).await?;
         if reply.basis.schema != schema.version {
             return shared.fetch_tables(Some(reply.basis.schema)).await.map(|()| None);

@@ -1,5 +1,7 @@
 //! Turns what a transaction did into an entry of the outbox, or finds that it must run again.
 
+use std::sync::Arc;
+
 use super::file::{execute, to_json};
 use super::outbox::{Awaited, Entry};
 use super::provisional::{self, number_of};
@@ -9,7 +11,7 @@ use crate::client::{Error, Result, RowVersion};
 use crate::schema::message::{Commit, Read, SelectionRead, TransactionId, Write};
 use crate::schema::query::Query;
 use crate::schema::value::Operand;
-use crate::schema::{Freshness, Map, RowId, Set, Tag};
+use crate::schema::{Freshness, Map, Row, RowId, Set, Tag};
 
 /// The outbox is also in memory.
 const MAX_ENTRIES: usize = 250_000;
@@ -86,6 +88,18 @@ impl Replica {
             *read = now;
         }
         Ok(true)
+    }
+
+    /// The first of these rows that another client has changed since it was read.
+    pub fn first_changed(&mut self, read: &[Arc<Row>]) -> Result<Option<RowId>> {
+        for row in read {
+            let is_stale = self.state.held.get(&row.id).is_some_and(|held| held.validity.changed);
+            let has_changed = is_stale || self.base(&row.id)?.is_some_and(|now| now.values != row.values);
+            if has_changed && !self.state.pending.contains_key(&row.id) {
+                return Ok(Some(row.id.clone()));
+            }
+        }
+        Ok(None)
     }
 
     /// Whether another transaction of this client has been queued on a table since the draft selected from it.

@@ -91,7 +91,8 @@ impl Replica {
             watch: *watch,
         });
         let ticket = self.ticket();
-        let request = ReadRequest { rows: wanted.collect(), standing: ticket.standing.clone(), latest };
+        let request =
+            ReadRequest { rows: wanted.collect(), standing: ticket.standing.clone(), latest, turn: false };
         Ok((Asked { ticket, rows }, request))
     }
 

@@ -56,7 +56,9 @@ impl UpstreamOrigin {
     }
 
     async fn read_rows(&self, rows: Vec<WantedRow>, latest: bool) -> Result<ReadReply, OriginError> {
-        self.upstream.post("read", &ReadRequest { rows, standing: self.standing(), latest }, true).await
+        self.upstream
+            .post("read", &ReadRequest { rows, standing: self.standing(), latest, turn: false }, true)
+            .await
     }
 }
 

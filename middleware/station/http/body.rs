@@ -1,10 +1,11 @@
 //! Reads a request's JSON, within the limits on its size and on how long it may take.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{FromRequest, Request};
-use axum::http::header;
+use axum::http::{HeaderValue, header};
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use tokio::sync::OwnedSemaphorePermit;
@@ -30,7 +31,7 @@ pub struct Posted<T> {
 }
 
 #[derive(Default)]
-struct Room {
+pub struct Room {
     permits: Vec<OwnedSemaphorePermit>,
     bytes: usize,
 }
@@ -60,32 +61,53 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Core>> for Posted<T> 
         let caller = caller.ok_or_else(|| Problem::new(Code::Internal, "a route has no caller"))?;
         let limits = &core.config.limits;
         let mut room = Room::default();
-        let too_slow = |_| {
-            Problem::new(
-                Code::Timeout,
-                "the body took too long to arrive (limits.request_time); send it again",
-            )
-        };
-        let mut bytes = timeout(limits.request_time, receive(body, core, &caller, &mut room))
+        let bytes = timeout(limits.request_time, receive(body, core, &caller, &mut room))
             .await
-            .map_err(too_slow)??;
-        match parts.headers.get(header::CONTENT_ENCODING).map(|encoding| encoding.as_bytes()) {
-            None | Some(b"identity") => {}
-            Some(b"zstd") => bytes = decompress(&bytes, limits.body)?,
+            .map_err(|_| too_slow())??;
+        let content_encoding = parts.headers.get(header::CONTENT_ENCODING).map(HeaderValue::as_bytes);
+        let encoding = Encoding::of(&parts.headers);
+        Arrived { bytes: bytes.into(), content_encoding, caller, encoding, room }.parse(core).await
+    }
+}
+
+/// A whole body, as it was sent.
+pub struct Arrived<'a> {
+    pub bytes: Cow<'a, [u8]>,
+    pub content_encoding: Option<&'a [u8]>,
+    pub caller: Arc<Caller>,
+    pub encoding: Encoding,
+    pub room: Room,
+}
+
+impl Arrived<'_> {
+    pub async fn parse<T: DeserializeOwned + Send + 'static>(
+        self,
+        core: &Core,
+    ) -> Result<Posted<T>, Problem> {
+        let Arrived { bytes, content_encoding, caller, encoding, mut room } = self;
+        let bytes = match content_encoding {
+            None | Some(b"identity") => bytes,
+            Some(b"zstd") => decompress(&bytes, core.config.limits.body)?.into(),
             Some(_) => {
                 return Err(Problem::new(
                     Code::BadRequest,
                     "the only Content-Encoding that is taken is zstd",
                 ));
             }
-        }
-        room.grow(core, &caller, bytes.len())?;
-        let body = match bytes.len() {
-            0..BLOCKING_BYTES => parse(&bytes)?,
-            _ => tokio::task::spawn_blocking(move || parse(&bytes)).await.map_err(|_| cut_short())??,
         };
-        Ok(Posted { body, caller, encoding: Encoding::of(&parts.headers), _room: room })
+        room.grow(core, &caller, bytes.len())?;
+        let body = if bytes.len() < BLOCKING_BYTES {
+            parse(&bytes)?
+        } else {
+            let bytes = bytes.into_owned();
+            tokio::task::spawn_blocking(move || parse(&bytes)).await.map_err(|_| cut_short())??
+        };
+        Ok(Posted { body, caller, encoding, _room: room })
     }
+}
+
+fn too_slow() -> Problem {
+    Problem::new(Code::Timeout, "the body took too long to arrive (limits.request_time); send it again")
 }
 
 fn cut_short() -> Problem {

@@ -1,7 +1,7 @@
-//! Answers the two requests that a station gets most of, below the router: a row, and an event stream.
+//! Answers the requests that a station gets most of, below the router: a row, an event stream, and small posts.
 //!
-//! A cached read then costs little more than its system calls, and an idle link keeps no HTTP buffers. At the first request that
-//! is anything else, or that fails, the connection goes to the router with that request still unread.
+//! A cached read then costs little more than its system calls, and an idle link keeps no HTTP buffers. At the first
+//! request that is anything else, or that is not let in, the connection goes to the router with that request unread.
 
 use std::future::poll_fn;
 use std::io::{self, Write};
@@ -10,19 +10,24 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Instant, SystemTime};
 
+use axum::http::StatusCode;
+use axum::response::Response;
 use chrono::{DateTime, Utc};
+use http_body_util::BodyExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::time::sleep;
 
+use super::body::{Arrived, Room};
 use super::patient::Patient;
-use super::reply::EVENT_STREAM;
-use super::row;
+use super::reply::{EVENT_STREAM, Encoding};
+use super::simple::{Parsed, Simple, parse};
+use super::{direct, row};
 use crate::station::clock::wall_ms;
 use crate::station::core::Core;
 use crate::station::links::Tap;
 
-const MAX_HEAD_BYTES: usize = 8 << 10;
-const MAX_HEADERS: usize = 24;
+/// Room for a token and a usual body.
+const RECEIVE_BYTES: usize = 8 << 10;
 /// Replies to pipelined requests are sent together, up to this size.
 const FLUSH_BYTES: usize = 64 << 10;
 
@@ -31,58 +36,6 @@ pub enum Next {
     Router,
     Events(Tap),
     Close,
-}
-
-/// The headers that matter to a request that the door takes.
-#[derive(Default)]
-struct Simple<'a> {
-    path: &'a str,
-    host: Option<&'a [u8]>,
-    authorization: Option<&'a [u8]>,
-    if_none_match: Option<&'a [u8]>,
-    cache_control: Option<&'a [u8]>,
-    last_event_id: Option<&'a [u8]>,
-}
-
-enum Parsed<'a> {
-    Simple(Simple<'a>, usize),
-    Partial,
-    Other,
-}
-
-fn parse(bytes: &[u8]) -> Parsed<'_> {
-    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-    let mut request = httparse::Request::new(&mut headers);
-    let length = match request.parse(bytes) {
-        Ok(httparse::Status::Complete(length)) => length,
-        Ok(httparse::Status::Partial) if bytes.len() < MAX_HEAD_BYTES => return Parsed::Partial,
-        _ => return Parsed::Other,
-    };
-    let path = request.path.unwrap_or_default();
-    let is_taken = path == "/v1/events" || (path.starts_with("/v1/tables/") && !path.contains(['?', '#']));
-    if request.method != Some("GET") || request.version != Some(1) || !is_taken {
-        return Parsed::Other;
-    }
-    let mut simple = Simple { path, ..Simple::default() };
-    for httparse::Header { name, value } in request.headers.iter() {
-        let is = |known: &str| name.eq_ignore_ascii_case(known);
-        let slot = match () {
-            () if is("host") => &mut simple.host,
-            () if is("authorization") => &mut simple.authorization,
-            () if is("if-none-match") => &mut simple.if_none_match,
-            () if is("cache-control") => &mut simple.cache_control,
-            () if is("last-event-id") => &mut simple.last_event_id,
-            () if is("connection") && value.eq_ignore_ascii_case(b"keep-alive") => continue,
-            () if ["connection", "origin", "content-length", "transfer-encoding"].into_iter().any(is) => {
-                return Parsed::Other;
-            }
-            () => continue,
-        };
-        if slot.replace(value).is_some() {
-            return Parsed::Other;
-        }
-    }
-    Parsed::Simple(simple, length)
 }
 
 /// Replies that are ready to be written.
@@ -95,30 +48,65 @@ struct Replies {
 }
 
 impl Replies {
-    fn put_head(&mut self, status: u16, media_type: &str) {
+    fn put_status(&mut self, status: StatusCode) {
         let now = SystemTime::now();
         if self.date.0 != wall_ms(now) / 1_000 {
             self.date =
                 (wall_ms(now) / 1_000, DateTime::<Utc>::from(now).format("%a, %d %b %Y %T GMT").to_string());
         }
-        let status = match status {
-            200 => "200 OK",
-            304 => "304 Not Modified",
-            _ => "404 Not Found",
-        };
-        for part in ["HTTP/1.1 ", status, "\r\ndate: ", &self.date.1, "\r\ncontent-type: ", media_type] {
+        let reason = status.canonical_reason().unwrap_or_default();
+        for part in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\ndate: ", &self.date.1] {
             self.out.extend_from_slice(part.as_bytes());
         }
     }
 
+    fn put_head(&mut self, status: u16, media_type: &str) {
+        self.put_status(StatusCode::from_u16(status).unwrap_or_default());
+        self.out.extend_from_slice(b"\r\ncontent-type: ");
+        self.out.extend_from_slice(media_type.as_bytes());
+    }
+
+    async fn put_response(&mut self, response: Response) {
+        let (head, body) = response.into_parts();
+        let body = body.collect().await.unwrap_or_default().to_bytes();
+        self.put_status(head.status);
+        for (name, value) in &head.headers {
+            for part in [&b"\r\n"[..], name.as_str().as_bytes(), b": ", value.as_bytes()] {
+                self.out.extend_from_slice(part);
+            }
+        }
+        if head.status != StatusCode::NO_CONTENT {
+            let _ = write!(self.out, "\r\ncontent-length: {}", body.len());
+        }
+        self.out.extend_from_slice(b"\r\n\r\n");
+        self.out.extend_from_slice(&body);
+    }
+
     /// `None` when the request was answered, and the connection stays with the door.
-    async fn answer(&mut self, core: &Arc<Core>, request: &Simple<'_>) -> Option<Next> {
+    async fn answer(
+        &mut self,
+        core: &Arc<Core>,
+        request: &Simple<'_>,
+        connection: &mut Patient,
+    ) -> Option<Next> {
         if !core.takes_host(request.host) {
             return Some(Next::Router);
         }
         let Ok(caller) = core.callers.identify(request.authorization).await else {
             return Some(Next::Router);
         };
+        if let Some(body) = request.body {
+            let (content_encoding, encoding) =
+                (request.content_encoding, Encoding::accepting(request.accept_encoding));
+            let body =
+                Arrived { bytes: body.into(), content_encoding, caller, encoding, room: Room::default() };
+            tokio::select! {
+            biased;
+            response = direct::post(core, request.path, body) => self.put_response(response).await,
+            () = connection.hung_up() => return Some(Next::Close),
+            }
+            return None;
+        }
         if request.path == "/v1/events" {
             let last_event_id = request.last_event_id.and_then(|id| str::from_utf8(id).ok());
             let Ok(tap) = core.open_link(&caller, last_event_id, Instant::now()) else {
@@ -155,7 +143,7 @@ impl Replies {
 }
 
 pub async fn converse(core: &Arc<Core>, connection: &mut Patient) -> io::Result<Next> {
-    let (mut received, mut replies) = (Vec::with_capacity(1 << 10), Replies::default());
+    let (mut received, mut replies) = (Vec::with_capacity(RECEIVE_BYTES), Replies::default());
     let patience = core.config.limits.request_time;
     let (mut idle, mut draining) = (pin!(sleep(patience)), pin!(core.draining.cancelled()));
     loop {
@@ -167,10 +155,10 @@ pub async fn converse(core: &Arc<Core>, connection: &mut Patient) -> io::Result<
         }
         let mut taken = 0;
         let next = loop {
-            match parse(&received[taken..]) {
+            match parse(&received[taken..], core.config.limits.body) {
                 Parsed::Partial => break None,
                 Parsed::Other => break Some(Next::Router),
-                Parsed::Simple(request, length) => match replies.answer(core, &request).await {
+                Parsed::Simple(request, length) => match replies.answer(core, &request, connection).await {
                     None => taken += length,
                     next => break next,
                 },
@@ -186,7 +174,7 @@ pub async fn converse(core: &Arc<Core>, connection: &mut Patient) -> io::Result<
         received.drain(..taken);
         match next {
             Some(Next::Router) => {
-                connection.unread = received.into();
+                connection.put_back(received);
                 return Ok(Next::Router);
             }
             Some(next) => return Ok(next),

@@ -21,6 +21,10 @@ impl Core {
         !self.callers.needs_tokens() && self.on_loopback.load(Ordering::Relaxed)
     }
 
+    pub(super) fn count_refusal(&self, response: &Response) {
+        self.metrics.refusals.inc_by(matches!(response.status().as_u16(), 429 | 503).into());
+    }
+
     /// A page that points a name of its own at 127.0.0.1 still sends that name as the host.
     pub(super) fn takes_host(&self, host: Option<&[u8]>) -> bool {
         let Some(host) = host.filter(|_| self.is_local()) else { return true };
@@ -62,7 +66,7 @@ pub async fn screen(State(core): State<Arc<Core>>, request: Request, next: Next)
         "a page of another origin may not use this station; add its origin to http.cors_origins"
     } else {
         let response = next.run(request).await;
-        core.metrics.refusals.inc_by(matches!(response.status().as_u16(), 429 | 503).into());
+        core.count_refusal(&response);
         return response;
     };
     Problem::new(Code::Forbidden, refusal).into_response()

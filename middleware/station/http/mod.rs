@@ -1,6 +1,7 @@
 //! The station's HTTP face.
 
 mod body;
+mod direct;
 mod door;
 mod guard;
 mod openapi;
@@ -10,6 +11,7 @@ mod reply;
 mod routes;
 mod row;
 mod serve;
+mod simple;
 
 use std::sync::Arc;
 

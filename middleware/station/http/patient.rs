@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -18,12 +18,24 @@ pub struct Patient {
     patience: Duration,
     stalled: Option<Pin<Box<Sleep>>>,
     /// Bytes that were read and handed back, to be read again first.
-    pub unread: Bytes,
+    unread: Bytes,
 }
 
 impl Patient {
     pub fn new(stream: Box<dyn Stream>, patience: Duration) -> Patient {
         Patient { stream, patience, stalled: None, unread: Bytes::new() }
+    }
+
+    pub fn put_back(&mut self, mut bytes: Vec<u8>) {
+        bytes.extend_from_slice(&self.unread);
+        self.unread = bytes.into();
+    }
+
+    /// Ends if the peer closes the connection before it sends anything more.
+    pub async fn hung_up(&mut self) {
+        let Ok(byte) = self.read_u8().await else { return };
+        self.put_back(vec![byte]);
+        std::future::pending().await
     }
 
     fn watch<T>(&mut self, context: &mut Context<'_>, progress: Poll<io::Result<T>>) -> Poll<io::Result<T>> {

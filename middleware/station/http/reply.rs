@@ -36,9 +36,12 @@ pub struct Encoding {
 
 impl Encoding {
     pub fn of(headers: &HeaderMap) -> Encoding {
-        let accepted =
-            headers.get(header::ACCEPT_ENCODING).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        Encoding { zstd: accepted.split(',').any(|encoding| encoding.trim() == "zstd") }
+        Encoding::accepting(headers.get(header::ACCEPT_ENCODING).map(HeaderValue::as_bytes))
+    }
+
+    pub fn accepting(header: Option<&[u8]>) -> Encoding {
+        let mut accepted = header.unwrap_or_default().split(|byte| *byte == b',');
+        Encoding { zstd: accepted.any(|encoding| encoding.trim_ascii() == b"zstd") }
     }
 
     pub fn bytes(self, status: u16, json: Vec<u8>) -> Response {

@@ -6,6 +6,7 @@ mod indicate;
 mod life;
 mod notice;
 mod outlet;
+mod turns;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -38,6 +38,13 @@ impl Queue {
     fn bytes(&self) -> usize {
         self.unsent.len() + self.kept_bytes
     }
+
+    fn append(&mut self, bytes: &[u8]) -> usize {
+        if self.connected {
+            self.unsent.extend_from_slice(bytes);
+        }
+        self.bytes()
+    }
 }
 
 impl Outlet {
@@ -56,16 +63,20 @@ impl Outlet {
         Arc::new(Outlet { queue: Mutex::new(queue), total_bytes })
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+    fn change_quietly<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let before = queue.bytes();
         let result = change(&mut queue);
         self.total_bytes.fetch_add(queue.bytes().wrapping_sub(before), Ordering::Relaxed);
-        if (queue.ended || !queue.unsent.is_empty())
-            && let Some(waker) = queue.waker.take()
-        {
-            waker.wake();
-        }
+        result
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+        let (result, waker) = self.change_quietly(|queue| {
+            let (result, has_news) = (change(queue), queue.ended || !queue.unsent.is_empty());
+            (result, queue.waker.take_if(|_| has_news))
+        });
+        waker.into_iter().for_each(Waker::wake);
         result
     }
 
@@ -94,20 +105,22 @@ impl Outlet {
 
     /// Sends what is of use only now. Returns the bytes that the outlet holds.
     pub fn send(&self, bytes: &[u8]) -> usize {
-        self.change(|queue| {
-            if queue.connected {
-                queue.unsent.extend_from_slice(bytes);
-            }
-            queue.bytes()
-        })
+        self.change(|queue| queue.append(bytes))
+    }
+
+    /// As `send`, but the bytes wait for whatever is sent next, or for `flush`.
+    pub fn queue(&self, bytes: &[u8]) -> usize {
+        self.change_quietly(|queue| queue.append(bytes))
+    }
+
+    pub fn flush(&self) {
+        self.change(|_| {});
     }
 
     /// Sends what a resumed link must not miss. Returns the bytes that the outlet holds.
     pub fn send_and_keep(&self, event: Bytes) -> usize {
         self.change(|queue| {
-            if queue.connected {
-                queue.unsent.extend_from_slice(&event);
-            }
+            queue.append(&event);
             queue.kept_bytes += event.len();
             queue.kept.push_back(event);
             while queue.connected && queue.kept_bytes > RESEND_BYTES {

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::read::Asked;
 use super::{Served, put_list, put_with_rows};
-use crate::origin::authority::{Authority, Grant};
+use crate::origin::authority::Authority;
 use crate::origin::{MAX_READ_BYTES, Outcome, Rejection};
-use crate::schema::filter::Verdict as Match;
+use crate::schema::filter::{Filter, Verdict as Match};
 use crate::schema::message::{Basis, Commit, Decision, Standing, Verdict, Write};
 use crate::schema::value::Operand;
 use crate::schema::{Code, Key, Problem, Row, RowId, Set};
@@ -47,7 +47,11 @@ struct Indicated<'a> {
 
 impl Drop for Indicated<'_> {
     fn drop(&mut self) {
-        self.core.state.lock().retract(&self.rows, self.sender);
+        let mut state = self.core.state.lock();
+        if let Some(link) = self.sender {
+            self.rows.iter().for_each(|id| state.end_turn(id, link));
+        }
+        state.retract(&self.rows, self.sender);
     }
 }
 
@@ -92,11 +96,6 @@ impl Core {
 
         let written: Vec<Vec<(RowId, &Write)>> =
             commits.iter().map(|commit| written_rows(commit, &authority)).collect();
-        let grants = commits
-            .iter()
-            .flat_map(|commit| &commit.writes)
-            .filter_map(|write| authority.grant(write.table()).ok());
-        grants.for_each(|grant| gather.follow(&grant.table.name));
         let indicated = self.indicate(caller, &standing, &authority, written.iter().flatten());
         let outcomes = self.origin.commit(commits.clone(), authority.clone()).await?;
 
@@ -201,6 +200,7 @@ impl Core {
             Err(rejection) => Ok(rejection.rows.iter().filter_map(|id| ask(id).ok()).collect()),
         });
         let asked: Vec<Vec<Asked<'_>>> = asked.collect::<Result<_, Problem>>()?;
+        gather.expect(asked.iter().flatten().map(|asked| asked.id.clone()));
         let attempt = |state: &mut State, gather: &mut Gather| {
             let link = state.link_for(standing, caller)?;
             // All in one fetch, rather than one for each commit.
@@ -242,19 +242,16 @@ impl State {
         {
             return false;
         }
-        let rule = |grant: &Grant| match write {
-            Write::Insert { .. } => grant.insert.clone(),
-            Write::Update { .. } => grant.update.clone(),
-            Write::Delete { .. } => grant.delete.clone(),
-        };
-        authority.grants.get(&id.table).map(rule).is_some_and(|rule| {
-            let passes = || {
-                self.cached(id).is_some_and(|cached| {
-                    self.selections.verdict_as_tracked(&rule, &cached.row) == Match::Yes
-                })
-            };
-            rule.as_constant().unwrap_or_else(passes)
+        authority.grants.get(&id.table).is_some_and(|grant| match write {
+            Write::Insert { .. } => self.is_known_to_pass(id, &grant.insert),
+            Write::Update { .. } => self.is_known_to_pass(id, &grant.update),
+            Write::Delete { .. } => self.is_known_to_pass(id, &grant.delete),
         })
+    }
+
+    pub(super) fn is_known_to_pass(&self, id: &RowId, rule: &Filter) -> bool {
+        let matches = |row: &Row| self.selections.verdict_as_tracked(rule, row) == Match::Yes;
+        rule.as_constant().unwrap_or_else(|| self.cached(id).is_some_and(|cached| matches(&cached.row)))
     }
 }
 

@@ -91,6 +91,9 @@ impl Core {
                 ..Asked::new(&authority, &row.table, &row.key)?
             });
         }
+        if let Some(asked) = asked.first().filter(|_| request.turn) {
+            self.await_turn_if_allowed(caller, &request.standing, asked).await;
+        }
         if request.latest {
             self.recheck(asked.iter().map(|asked| asked.id.clone()).collect()).await?;
         }
@@ -108,6 +111,23 @@ impl Core {
         let mut out = Vec::new();
         put_with_rows(&mut out, &basis, &rows);
         Ok(out)
+    }
+
+    /// A turn delays others and shows when they write, so it is only for a row that the caller may update and read.
+    async fn await_turn_if_allowed(
+        self: &Arc<Core>,
+        caller: &Caller,
+        standing: &Standing,
+        asked: &Asked<'_>,
+    ) {
+        let link = {
+            let (state, rules) = (self.state.lock(), [&asked.grant.read, &asked.grant.update]);
+            let is_allowed = rules.into_iter().all(|rule| state.is_known_to_pass(&asked.id, rule));
+            state.links.find(standing.link.as_deref(), caller).filter(|_| is_allowed)
+        };
+        if let Some(link) = link {
+            self.await_turn(asked.id.clone(), link).await;
+        }
     }
 
     /// One row, by a key as it is written in a URL.
