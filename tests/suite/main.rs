@@ -24,6 +24,7 @@ mod only_holders_are_told;
 mod openapi_is_true;
 mod pins_match;
 mod policies_measure_up;
+mod released_formats_open;
 mod replicas_follow;
 mod rivals_take_turns;
 mod schema_changes;

@@ -24,6 +24,8 @@ mod multilevel;
 pub mod newton;
 mod optimal;
 mod recency;
+#[cfg(test)]
+mod released;
 mod scheme;
 mod since;
 #[cfg(test)]

@@ -20,6 +20,7 @@ pub struct Launch {
     config: Option<String>,
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
+    store: Option<PathBuf>,
     _storage: Option<Arc<Storage>>,
 }
 
@@ -48,6 +49,12 @@ impl Launch {
         self
     }
 
+    /// Starts from a copy of this store.
+    pub fn store(mut self, file: PathBuf) -> Launch {
+        self.store = Some(file);
+        self
+    }
+
     pub async fn start(self) -> Server {
         self.try_start().await.unwrap_or_else(|log| panic!("the station did not start:\n{log}"))
     }
@@ -56,6 +63,10 @@ impl Launch {
     pub async fn try_start(self) -> Result<Server, String> {
         let folder = TempDir::new().unwrap();
         let mut server = Server { process: None, url: String::new(), port: 0, folder, launch: self };
+        if let Some(store) = &server.launch.store {
+            std::fs::create_dir(server.data_dir()).unwrap();
+            std::fs::write(server.data_dir().join("station.db"), std::fs::read(store).unwrap()).unwrap();
+        }
         if server.spawn().await { Ok(server) } else { Err(server.log()) }
     }
 }
