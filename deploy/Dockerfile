@@ -1,4 +1,4 @@
-# NOT BUILT HERE: the project's machines have no container engine, so this file is untested.
+# This file has not been built or tested.
 # From the repository's root: docker build -f deploy/Dockerfile -t hotcell .
 
 FROM rust:1-bookworm AS build

@@ -9,7 +9,9 @@ use tokio::net::TcpListener;
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let source = std::env::args().nth(1).ok_or("give a SQLite file")?;
     let station = Station::builder(source).open().await?;
-    let app = Router::new().route("/", get(async || "The app's own page")).nest("/cache", station.router());
+    let app = Router::new()
+        .route("/", get(async || "The app's own page"))
+        .nest_service("/cache", station.service());
 
     // Stay on loopback until the station has a configuration with [auth].
     let listener = TcpListener::bind("127.0.0.1:0").await?;

@@ -1,11 +1,36 @@
 //! SQLite-backed caching middleware for mobile apps.
 //!
-//! An app uses a `Client` (feature `client`): a bounded local replica that works offline, commits serializable
-//! transactions and knows how fresh each row is. A `Station` (feature `station`) serves it from a database.
+//! An app uses a [`Client`]: a bounded local replica that works offline, commits serializable transactions and knows
+//! how fresh each row is. A [`Station`] serves it from a database, usually as `hotcell serve`.
+//!
+//! | to | start at |
+//! | --- | --- |
+//! | open a replica | [`Client::builder`] |
+//! | read | [`Client::get`], [`Client::select`], and [`Client::query`] for SQL on the replica |
+//! | hold rows and follow them | [`Client::pin`], [`Client::watch`] |
+//! | write | [`Client::transaction`], and [`Client::conflicts`] for queued ones that were rejected |
+//! | run a station in your own program | [`Station::builder`] |
+//!
+//! # Features
+//!
+//! All are on by default. An app needs only `client`.
+//!
+//! | feature | adds |
+//! | --- | --- |
+//! | `client` | The SDK. |
+//! | `station` | A station on a SQLite file or on another station. |
+//! | `postgres` | A station on PostgreSQL. |
+//! | `cli` | The `hotcell` binary. |
+//!
+//! # Compatibility
+//!
+//! Later releases keep all that is documented here. Of other crates, the interface names serde, serde_json, tokio
+//! and `Stream`, and in [`Station::service`] the types of tower-service, http, http-body and bytes. Hidden items, and
+//! implementations of any other crate's traits, may change in any release.
 
 #![warn(missing_docs)]
 // `schema` and `policy` serve both ends of the wire, so a build of one end leaves some of them unused.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, rustdoc::broken_intra_doc_links))]
 
 #[cfg(feature = "cli")]
 mod cli;

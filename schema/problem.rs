@@ -62,10 +62,12 @@ impl Code {
     }
 }
 
+/// Why a request failed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[error("{detail}")]
 pub struct Problem {
+    /// The HTTP status.
     pub status: u16,
     pub code: Code,
     /// One sentence with the cause and the remedy.

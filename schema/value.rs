@@ -125,12 +125,14 @@ impl fmt::Display for Value {
     }
 }
 
+#[doc(hidden)]
 impl ToSql for Value {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
         Ok(ToSqlOutput::Borrowed(self.as_sqlite()))
     }
 }
 
+#[doc(hidden)]
 impl FromSql for Value {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Value> {
         Ok(Value::from_sqlite(value))

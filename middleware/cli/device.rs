@@ -28,10 +28,10 @@ pub struct Arguments {
     /// The most that the replica may hold, such as 2MB; it remembers this [default: 1GiB]
     #[arg(long, env = "HOTCELL_BUDGET", value_name = "SIZE", value_parser = size)]
     budget: Option<ByteSize>,
-    /// The policy that chooses which rows to evict
+    /// Which rows make way: forecast (the default), priority, dewma, cdewma, ewma, moving-average, hybrid, lru or fifo
     #[arg(long, env = "HOTCELL_EVICTION", value_name = "POLICY")]
     eviction: Option<EvictionPolicy>,
-    /// How to stay current
+    /// How to stay current: by events for the rows that are held, or by a periodic report
     #[arg(long, env = "HOTCELL_MODE", default_value = "push")]
     mode: ModeName,
     /// How long to wait for a station that does not answer

@@ -22,7 +22,6 @@ mod status;
 mod stop;
 mod table;
 mod token;
-mod unpin;
 mod watch;
 mod workload;
 
@@ -63,8 +62,8 @@ enum Command {
     Select(select::Arguments),
     /// Hold a table, or part of one, and keep it current
     Pin(pin::Arguments),
-    /// End a pin
-    Unpin(unpin::Arguments),
+    /// End a pin, and remove the rows that only it held
+    Unpin(pin::Arguments),
     /// Run read-only SQL on the replica
     Sql(sql::Arguments),
     /// Run SQL on the replica, and again whenever its result changes
@@ -98,8 +97,8 @@ impl Command {
             Command::Token(arguments) => token::run(arguments),
             Command::Get(arguments) => get::run(arguments).await,
             Command::Select(arguments) => select::run(arguments).await,
-            Command::Pin(arguments) => pin::run(arguments).await,
-            Command::Unpin(arguments) => unpin::run(arguments).await,
+            Command::Pin(arguments) => pin::pin(arguments).await,
+            Command::Unpin(arguments) => pin::unpin(arguments).await,
             Command::Sql(arguments) => sql::run(arguments).await,
             Command::Watch(arguments) => watch::run(arguments).await,
             Command::Commit(arguments) => commit::run(arguments).await,

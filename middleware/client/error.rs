@@ -53,6 +53,7 @@ impl Error {
     }
 }
 
+#[doc(hidden)]
 impl From<Problem> for Error {
     fn from(problem: Problem) -> Error {
         match problem.code {
@@ -64,12 +65,14 @@ impl From<Problem> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<Malformed> for Error {
     fn from(error: Malformed) -> Error {
         Error::Unavailable(error.to_string())
     }
 }
 
+#[doc(hidden)]
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Error {
         let remedy = match error.sqlite_error_code() {

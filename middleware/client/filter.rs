@@ -5,6 +5,7 @@ use crate::schema::message::{OrderSpec, SelectionSpec};
 
 /// Which rows of a table to select or pin. Made by [`filter`] or [`Filter::all`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
 pub struct Filter(SelectionSpec);
 
 /// The rows that match a subset of SQL's WHERE, with a parameter for each `?`.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, Utc};
 use serde::de::DeserializeOwned;
@@ -57,7 +57,7 @@ pub struct Row<T> {
     /// It shows writes that the origin has yet to decide.
     pub pending: bool,
     /// When the station last saw it change, if the client knows.
-    pub updated_at: Option<DateTime<Utc>>,
+    pub updated_at: Option<SystemTime>,
     /// For how much longer it is predicted to stay as it is.
     pub lifetime: Duration,
     /// For how much longer the client is sure to be told of its next change.
@@ -81,7 +81,7 @@ impl<T> Row<T> {
             value: convert::from_row(&view.row)?,
             freshness: view.trust.freshness,
             pending: view.chain.is_some(),
-            updated_at: view.updated_at_us.and_then(DateTime::from_timestamp_micros),
+            updated_at: view.updated_at_us.and_then(DateTime::from_timestamp_micros).map(Into::into),
             lifetime: Duration::from_millis(view.trust.lifetime_ms),
             lease: Duration::from_millis(view.trust.lease_ms),
             version: view.row,
@@ -107,7 +107,7 @@ impl<T: Serialize> Serialize for Row<T> {
         row.serialize_field("values", &self.value)?;
         row.serialize_field("freshness", &self.freshness)?;
         row.serialize_field("pending", &self.pending)?;
-        row.serialize_field("updated_at", &self.updated_at)?;
+        row.serialize_field("updated_at", &self.updated_at.map(DateTime::<Utc>::from))?;
         row.serialize_field("lifetime_ms", &(self.lifetime.as_millis() as u64))?;
         row.serialize_field("lease_ms", &(self.lease.as_millis() as u64))?;
         row.end()
@@ -151,7 +151,8 @@ impl Client {
     }
 
     /// The key that these texts stand for, one for each key column, as when they are typed.
-    pub async fn parse_key(&self, table: &str, parts: &[impl AsRef<str>]) -> Result<Key> {
+    #[cfg(feature = "cli")]
+    pub(crate) async fn parse_key(&self, table: &str, parts: &[impl AsRef<str>]) -> Result<Key> {
         Ok(self.shared.schema_with(table).await?.catalog.require_table(table)?.parse_key(parts)?.key)
     }
 }

@@ -27,17 +27,24 @@ mod state;
 pub mod tls;
 mod upkeep;
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use bytes::Bytes;
+use hyper::body::Body;
+use hyper::{Request, Response};
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
+use tower_service::Service;
 
 use core::Core;
 pub use open::StationBuilder;
 pub use source::detach;
 use tls::Tls;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a station could not start, serve or detach: one sentence with the cause and the remedy.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -56,6 +63,12 @@ pub struct Station {
     tls: Option<Tls>,
     may_be_public: bool,
     _stop: DropGuard,
+}
+
+impl std::fmt::Debug for Station {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Station").finish_non_exhaustive()
+    }
 }
 
 impl Station {
@@ -87,9 +100,23 @@ impl Station {
         checked.map(drop)
     }
 
-    /// The routes, to mount in an axum app, which must keep this `Station` for as long as it serves them.
-    /// Without `[auth]` they trust whoever reaches them, so that app must listen on loopback only.
-    pub fn router(&self) -> axum::Router {
+    /// The routes as a tower service, to mount in another app: with axum, `nest_service("/cache", station.service())`.
+    /// That app must keep this `Station` for as long as it serves them. Without `[auth]` they trust whoever reaches
+    /// them, so it must then listen on loopback only.
+    pub fn service<B>(
+        &self,
+    ) -> impl Service<
+        Request<B>,
+        Response = Response<impl Body<Data = Bytes, Error: Into<BoxError>> + Send + use<B>>,
+        Error = Infallible,
+        Future: Send,
+    > + Clone
+    + Send
+    + Sync
+    + use<B>
+    where
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
         http::router(&self.core)
     }
 

@@ -48,6 +48,13 @@ pub struct StationBuilder {
     upstream_token: Option<String>,
 }
 
+/// Without the source and the token, which may be secrets.
+impl std::fmt::Debug for StationBuilder {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("StationBuilder").field("data_dir", &self.data_dir).finish_non_exhaustive()
+    }
+}
+
 impl StationBuilder {
     pub(super) fn new(source: &OsStr) -> StationBuilder {
         let (source, config, narrowing) = (Source::of(source), Config::default(), Narrowing::default());

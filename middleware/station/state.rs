@@ -99,7 +99,7 @@ impl State {
             generation: saved.generation,
             reporter: Reporter::new(config.reports.scheme, total_rows(&saved.tables), saved.position.seq),
             tables: saved.tables,
-            memory: Memory::new(config.station.policy, config.station.memory - statistics_bytes),
+            memory: Memory::new(config.station.eviction, config.station.memory - statistics_bytes),
             statistics: Statistics::new(statistics_bytes),
             behind: Behind::new(has_store),
             fetching: Map::default(),

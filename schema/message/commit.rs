@@ -25,12 +25,16 @@ pub struct TransactionId {
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Commit {
+    /// Any text of 1 to 64 bytes. With `seq`, it makes a retry safe.
     #[serde(default, skip_serializing_if = "is_default")]
     pub client: Option<String>,
+    /// Rises with each of the client's transactions; gaps are allowed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub seq: Option<u64>,
+    /// The rows that must still have these tags.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reads: Vec<Read>,
+    /// The selections that must still have these tags.
     #[serde(default, skip_serializing_if = "is_default")]
     pub selections: Vec<SelectionRead>,
     /// With none, the commit only validates, and no outcome is kept.
@@ -47,6 +51,7 @@ pub struct Commit {
     /// The sender's link. It gets no indication, and holds leases on the reply's rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub link: Option<String>,
+    /// In broadcast mode, where the client is current: the reply reports on what changed since.
     #[serde(default, skip_serializing_if = "is_default")]
     pub report_since: Option<Position>,
     /// From an edge, with an admin token: the claims of the user whose commit this is.
@@ -117,9 +122,11 @@ pub enum Write {
     Update {
         table: String,
         key: Vec<Operand>,
+        /// The columns to set; the others stay.
         #[serde(default, skip_serializing_if = "Named::is_empty")]
         #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Operands))]
         set: Named<Operand>,
+        /// Amounts to add to numbers, without reading them.
         #[serde(default, skip_serializing_if = "Named::is_empty")]
         #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Values))]
         add: Named<Value>,

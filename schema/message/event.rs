@@ -11,15 +11,20 @@ use crate::schema::{Key, Named, Position, RowId, Tag, Value};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Hello {
+    /// Name it in a request to get leases on the reply.
     pub link: String,
     /// Where the station is. A resumed link gets there only after the confirmations that it missed.
     pub position: Position,
     /// The link of `Last-Event-ID` goes on, with its affiliations.
     pub resumed: bool,
+    /// The origin's id.
     pub origin: String,
+    /// The catalog's version.
     pub schema: u64,
+    /// The subject of the caller's token.
     #[serde(default, skip_serializing_if = "is_default")]
     pub user: Option<String>,
+    /// The time from one heartbeat to the next.
     pub heartbeat_ms: u64,
 }
 
@@ -77,6 +82,7 @@ pub struct ConfirmedRow {
     pub updated_at: Option<DateTime<Utc>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub lifetime_ms: u64,
+    /// The lifetime is an AVI or fixed, and ends when it says.
     #[serde(default, skip_serializing_if = "is_default")]
     pub absolute: bool,
     /// All of the link's pins that the row is now in. It has left any other.

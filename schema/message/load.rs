@@ -25,6 +25,14 @@ pub struct LoadRequest {
     pub after_key: Option<Key>,
 }
 
+/// The reply to `POST /v1/count`.
+#[cfg(feature = "station")]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct CountReply {
+    /// How many match.
+    pub rows: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LoadStart {
     /// Every page is at least this new, so a sync from here makes the pin exact.

@@ -26,9 +26,11 @@ pub struct TablesReply {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct RequestLimits {
+    /// A request's body, also after decompression.
     pub body_bytes: usize,
     /// Rows in a read, a page or a sync; reads, and writes, in a commit.
     pub rows: usize,
+    /// Rows in a plan.
     pub plan_rows: usize,
 }
 
@@ -106,12 +108,13 @@ pub struct WantedRow {
 pub struct ReadReply {
     #[serde(flatten)]
     pub basis: Basis,
+    /// In the request's order, absent ones included.
     pub rows: Vec<WireRow>,
 }
 
 /// A row as replies carry it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema), schema(as = Row))]
 pub struct WireRow {
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
@@ -121,9 +124,11 @@ pub struct WireRow {
     #[serde(default)]
     #[cfg_attr(feature = "station", schema(value_type = Option<crate::schema::described::Values>))]
     pub values: Option<Named<Value>>,
+    /// The request's tag matched, so the values are left out.
     #[serde(default, skip_serializing_if = "is_default")]
     pub unchanged: bool,
     pub freshness: Freshness,
+    /// When the station last saw the row change. Null until it has.
     #[serde(default)]
     #[cfg_attr(feature = "station", schema(value_type = Option<String>, format = DateTime))]
     pub updated_at: Option<DateTime<Utc>>,

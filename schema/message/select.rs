@@ -11,15 +11,19 @@ use crate::schema::{Freshness, Tag, Value};
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionSpec {
     pub table: String,
+    /// A subset of SQL's WHERE. Without it, every row.
     #[serde(default, rename = "where", alias = "filter", skip_serializing_if = "is_default")]
     pub filter: Option<String>,
+    /// A value for each parameter of the filter.
     #[serde(default, skip_serializing_if = "is_default")]
     #[cfg_attr(feature = "station", schema(value_type = Vec<crate::schema::described::Scalar>))]
     pub params: Vec<Value>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub order: Option<OrderSpec>,
+    /// The most rows on the page.
     #[serde(default, skip_serializing_if = "is_default")]
     pub limit: Option<usize>,
+    /// From the reply that gave the page before.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cursor: Option<String>,
 }
@@ -46,6 +50,7 @@ pub struct SelectRequest {
     /// The version that the client holds.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tag: Option<Tag>,
+    /// Check at the origin first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub latest: bool,
 }
@@ -61,6 +66,7 @@ pub struct SelectReply {
     #[serde(default, skip_serializing_if = "is_default")]
     pub unchanged: bool,
     pub freshness: Freshness,
+    /// What is left of the selection's lifetime.
     pub lifetime_ms: u64,
     /// The lease on the selection, which covers its rows.
     pub lease_ms: u64,

@@ -1,6 +1,6 @@
 //! Without tokens a station is for this machine only; with TLS it is who it says it is.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use reqwest::Method;
 use serde_json::json;
@@ -68,17 +68,44 @@ async fn tables_and_read_only_narrow_what_is_served() {
     assert_eq!(http.get(ROW).await.status, 200);
 }
 
+fn key_file(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/keys").join(name)
+}
+
+async fn with_tls(origin: &Origin) -> Server {
+    let tls =
+        format!("[tls]\ncert_file = {:?}\nkey_file = {:?}", key_file("first.pem"), key_file("first.key"));
+    Launch::on(origin).config(tls).start().await
+}
+
 #[tokio::test]
 async fn tls_serves_an_edge_that_trusts_its_private_ca_and_no_other() {
-    let keys = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/keys");
     let origin = Origin::new(Kind::Sqlite, SHOP).await;
-    let tls =
-        format!("[tls]\ncert_file = {:?}\nkey_file = {:?}", keys.join("first.pem"), keys.join("first.key"));
-    let root = Launch::on(&origin).config(tls).start().await;
+    let root = with_tls(&origin).await;
     let url = root.url().replace("127.0.0.1", "localhost");
     assert!(url.starts_with("https://"));
     assert!(Launch::source(&url).try_start().await.err().unwrap().contains("certificate"));
     let edge =
-        Launch::source(&url).config(format!("[upstream]\nca_file = {:?}", keys.join("ca.pem"))).start().await;
+        Launch::source(&url).config(format!("[upstream]\nca_file = {:?}", key_file("ca.pem"))).start().await;
     assert_eq!(edge.http().get(ROW).await.json(200)["freshness"], "fresh");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tls_serves_a_client_that_trusts_its_private_ca_and_no_other() {
+    let origin = Origin::new(Kind::Sqlite, SHOP).await;
+    let server = with_tls(&origin).await;
+    let (device, ca) = (Device::new(server.url()), key_file("ca.pem"));
+    let sync = || device.command(["sync"]);
+    sync().run().await.failed_with("certificate");
+    sync().args(["--ca-file", "no-such.pem"]).run().await.failed_with("--ca-file");
+    sync().env("HOTCELL_CA_FILE", key_file("first.key")).run().await.failed_with("PEM");
+    let row = device.command(["get", "item", "1", "--ca-file", ca.to_str().unwrap()]).json().await;
+    assert_eq!(row["freshness"], "fresh");
+
+    let client = device.builder().root_certificates(std::fs::read(ca).unwrap()).open().await.unwrap();
+    assert_eq!(client.pin("item", hotcell::Filter::all()).await.unwrap(), 1);
+    assert!(client.transaction(async |tx| tx.delete("item", 1)).await.unwrap().is_committed());
+    origin.execute("INSERT INTO item (id) VALUES (7)").await;
+    let held = async || json!(local_rows(&client, "SELECT id FROM item").await);
+    eventually_eq("an event brings the row", json!([[7]]), held).await;
 }

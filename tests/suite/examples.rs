@@ -94,6 +94,19 @@ async fn the_demo_tells_its_story_and_leaves_nothing() {
     assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 0);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_program_in_the_readme_runs_against_the_demo() {
+    let (_, program) = include_str!("../../examples/shopper.rs").split_once("\n\n").unwrap();
+    assert!(include_str!("../../README.md").contains(program));
+    let scratch = TempDir::new().unwrap();
+    let shopper = example("shopper", scratch.path());
+    let mut demo = hotcell(["demo", "--seconds", "600"]).env("TMPDIR", scratch.path()).spawn();
+    let url = demo.line_with("Watch at ").await.rsplit(' ').next().unwrap().to_owned();
+    let said = shopper.args([url]).run().await.exited(0).stdout;
+    assert!(said.contains("Copper kettle") && said.ends_with("is Fresh\nCommitted\n"), "{said}");
+    demo.interrupt().await.exited(0);
+}
+
 #[tokio::test]
 async fn the_demo_serves_until_it_is_stopped() {
     let scratch = TempDir::new().unwrap();

@@ -75,7 +75,7 @@ async fn the_dashboard_and_its_scripts_are_served_under_a_prefix() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let http = Http::new(format!("http://{}", listener.local_addr().unwrap()));
     let app = tokio::spawn(
-        axum::serve(listener, axum::Router::new().nest("/cache", station.router())).into_future(),
+        axum::serve(listener, axum::Router::new().nest_service("/cache", station.service())).into_future(),
     );
     for (path, media_type) in [
         ("/cache", "text/html"),

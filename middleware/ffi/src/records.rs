@@ -53,7 +53,7 @@ impl From<hotcell::Row<Record>> for Row {
             values: row.value.map(Values),
             freshness: row.freshness.into(),
             pending: row.pending,
-            updated_at: row.updated_at.map(Into::into),
+            updated_at: row.updated_at,
             lifetime: row.lifetime,
             lease: row.lease,
         }
@@ -64,8 +64,10 @@ impl From<hotcell::Row<Record>> for Row {
 #[derive(uniffi::Record)]
 pub struct Page {
     rows: Vec<Values>,
+    /// The key of each row.
     keys: Vec<Key>,
     freshness: Freshness,
+    /// Some of the rows show writes that the origin has yet to decide.
     pending: bool,
     /// Names the next page, if there is one.
     cursor: Option<String>,
@@ -126,6 +128,7 @@ impl From<TransactionId> for hotcell::TransactionId {
 /// How a transaction ended.
 #[derive(uniffi::Enum)]
 pub enum OutcomeState {
+    /// The origin applied it or, if it only read, what it read was one state of the origin.
     Committed,
     /// It waits in the outbox.
     Queued,
@@ -172,7 +175,9 @@ impl From<hotcell::Outcome<()>> for RawOutcome {
 pub struct RowVersion {
     table: String,
     key: Key,
+    /// Names the version.
     tag: String,
+    /// Missing if the row was absent.
     values: Option<Values>,
 }
 
@@ -185,9 +190,11 @@ impl From<hotcell::RowVersion> for RowVersion {
 /// A transaction that the origin refused.
 #[derive(Debug, uniffi::Record)]
 pub struct Conflict {
+    /// Names it for retry and dismiss.
     id: TransactionId,
     /// Such as conflict, constraint, dependency or outcome_unknown.
     code: String,
+    /// The reason, in a sentence.
     reason: String,
     /// The rows as the transaction read them.
     reads: Vec<RowVersion>,

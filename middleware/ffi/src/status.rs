@@ -5,11 +5,15 @@ use crate::value::signed;
 /// The state of a client's link.
 #[derive(uniffi::Enum)]
 pub enum LinkState {
+    /// The app has paused the client.
     Paused,
+    /// A station is being tried.
     Connecting,
+    /// No station can be reached; attempts go on.
     Offline,
     /// A station is reachable, but nothing is vouched for yet.
     Connected,
+    /// The chain to the origin is alive, so leased rows are fresh.
     Live,
 }
 
@@ -17,6 +21,7 @@ pub enum LinkState {
 #[derive(uniffi::Record)]
 pub struct Progress {
     table: String,
+    /// The rows so far.
     rows: i64,
     /// An estimate.
     total: i64,
@@ -31,13 +36,21 @@ impl From<hotcell::Progress> for Progress {
 /// Totals since the client was opened.
 #[derive(uniffi::Record)]
 pub struct Counters {
+    /// Rows and selections that were read with no need of a station.
     hits: i64,
+    /// Those for which one was needed.
     misses: i64,
+    /// HTTP requests.
     requests: i64,
+    /// The bodies of requests, as they travelled.
     bytes_sent: i64,
+    /// The bodies of replies and events, as they travelled.
     bytes_received: i64,
+    /// How often a transaction had to run again.
     retries: i64,
+    /// Transactions sent to be decided, each time that they were.
     commits_sent: i64,
+    /// Rows that made way for others.
     evictions: i64,
 }
 
@@ -45,15 +58,22 @@ pub struct Counters {
 #[derive(uniffi::Record)]
 pub struct Status {
     link: LinkState,
+    /// The station in use, or the next to be tried.
     station: Option<String>,
     /// Why the client makes no progress.
     stuck: Option<String>,
+    /// The rows in the replica.
     rows: i64,
+    /// What counts toward the budget.
     bytes: i64,
+    /// The transactions that the origin has yet to decide.
     outbox: i64,
+    /// The rejected transactions that are kept.
     conflicts: i64,
     pins: i64,
+    /// The load of a pin, while one is under way.
     progress: Option<Progress>,
+    /// The latest position that the client has seen.
     position: Option<String>,
     counters: Counters,
 }

@@ -13,8 +13,8 @@ use super::authority::Authority;
 use super::decision::absence_from_lost_table;
 use super::{Feed, History, Origin, OriginError, Outcome, Rejection, Snapshot, Wanted};
 use crate::schema::message::{
-    Basis, Commit, CommitsReply, CommitsRequest, Decision, HistoryRequest, LoadRequest, ReadReply,
-    ReadRequest, SelectReply, SelectRequest, Standing, WantedRow, WireRow, verified_row,
+    Basis, Commit, CommitsReply, CommitsRequest, CountReply, Decision, HistoryRequest, LoadRequest,
+    ReadReply, ReadRequest, SelectReply, SelectRequest, Standing, WantedRow, WireRow, verified_row,
 };
 use crate::schema::query::Query;
 use crate::schema::{Freshness, Position, Row, RowId, Table};
@@ -160,6 +160,7 @@ impl Origin for UpstreamOrigin {
         self.upstream
             .post("count", &LoadRequest { selection: query.to_spec(), after: None, after_key: None }, true)
             .await
+            .map(|reply: CountReply| reply.rows)
     }
 
     async fn history(

@@ -83,7 +83,7 @@ pub struct StationConfig {
     #[serde(deserialize_with = "size")]
     pub store: usize,
     #[serde(deserialize_with = "named")]
-    pub policy: Policy,
+    pub eviction: Policy,
 }
 
 impl Default for StationConfig {
@@ -94,7 +94,7 @@ impl Default for StationConfig {
             link_linger: Duration::from_secs(600),
             memory: 256 * MB,
             store: 1_000 * MB,
-            policy: Policy::default(),
+            eviction: Policy::default(),
         }
     }
 }

@@ -63,7 +63,8 @@ fn rows() -> Vec<Route> {
         Route::post::<ReadRequest>("/v1/read", "read", "Many rows, at one position").gives::<ReadReply>(),
         Route::post::<SelectRequest>("/v1/select", "select", "A page of the rows that match a filter")
             .gives::<SelectReply>(),
-        Route::post::<LoadRequest>("/v1/count", "count", "How many rows match a filter").gives::<u64>(),
+        Route::post::<LoadRequest>("/v1/count", "count", "How many rows match a filter")
+            .gives::<CountReply>(),
         Route::post::<Commit>("/v1/commit", "commit", "Decide one transaction")
             .gives::<Decision>()
             .fails_with::<Decision>(409, "Rejected; after a conflict, `rows` has the current versions.")

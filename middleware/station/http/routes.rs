@@ -11,8 +11,8 @@ use axum::response::Response;
 use super::body::Posted;
 use super::reply::{EVENT_STREAM, Encoding, names_tag, private, streamed, tapped};
 use crate::schema::message::{
-    Commit, CommitsRequest, CompareRequest, HistoryRequest, HotRequest, LOAD_MEDIA_TYPE, LoadRequest,
-    PlanRequest, ReadRequest, ReleaseRequest, SelectRequest, SyncRequest,
+    Commit, CommitsRequest, CompareRequest, CountReply, HistoryRequest, HotRequest, LOAD_MEDIA_TYPE,
+    LoadRequest, PlanRequest, ReadRequest, ReleaseRequest, SelectRequest, SyncRequest,
 };
 use crate::schema::{Code, Problem};
 use crate::station::caller::Caller;
@@ -48,7 +48,8 @@ pub async fn compare(State(core): Station, posted: Posted<CompareRequest>) -> Re
 }
 
 pub async fn count(State(core): Station, posted: Posted<LoadRequest>) -> Reply {
-    Ok(posted.encoding.json(&core.across_epochs(|| core.count(&posted.caller, &posted.body)).await?))
+    let rows = core.across_epochs(|| core.count(&posted.caller, &posted.body)).await?;
+    Ok(posted.encoding.json(&CountReply { rows }))
 }
 
 pub async fn plan(State(core): Station, posted: Posted<Arc<PlanRequest>>) -> Reply {

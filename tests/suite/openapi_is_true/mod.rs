@@ -170,7 +170,8 @@ async fn reads(api: &mut Checker, link: &Link) -> Json {
     api.post("/v1/sync", json!({"pins": [pin], "link": link.name()}), 200).await;
     let page = json!({"table": "item", "where": "id > ?", "params": [0], "order": "name DESC", "limit": 2});
     assert!(api.post("/v1/select", page, 200).await["cursor"].is_string());
-    api.post("/v1/count", json!({"table": "item"}), 200).await;
+    let one = json!({"table": "item", "where": "id = 1"});
+    assert_eq!(api.post("/v1/count", one, 200).await, json!({"rows": 1}));
     api.post("/v1/load", json!({"table": "item"}), 200).await;
     api.post("/v1/plan", json!({"transactions": [[item(1)], [item(2), item(3)]], "budget": 1}), 200).await;
     api.post("/v1/hot", json!({"transactions": [[item(1), item(2)]]}), 204).await;

@@ -10,6 +10,8 @@ class Outcome<out T> internal constructor(
 
     /** Null if it only read. */
     val id: TransactionId? = raw.id
+
+    /** A position that includes it, if the origin was asked. */
     val position: String? = raw.position
 
     /** Once committed, a row for each write, as the origin stored it. */
@@ -17,6 +19,8 @@ class Outcome<out T> internal constructor(
 
     /** Once committed, the real key for each provisional one. */
     val keys: Map<Key, Key> = raw.swaps.associate { it.provisional to it.real }
+
+    /** How many times it was run. */
     val attempts: Long = raw.attempts
 
     override fun toString() = "Outcome(value=$value, state=$state, id=$id, attempts=$attempts)"

@@ -21,11 +21,13 @@ class Outcome(Generic[T]):
     id: _native.TransactionId | None
     """None if it only read."""
     position: str | None
+    """A position that includes it, if the origin was asked."""
     rows: list[_native.Row]
     """Once committed, a row for each write, as the origin stored it."""
     keys: Mapping[Key, Key]
     """Once committed, the real key for each provisional one."""
     attempts: int
+    """How many times it was run."""
 
 
 def outcome_of(value: T, raw: _native.RawOutcome) -> Outcome[T]:

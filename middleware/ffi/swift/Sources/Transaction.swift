@@ -5,11 +5,13 @@ public struct Outcome<T> {
     public let state: OutcomeState
     /// Nil if it only read.
     public let id: TransactionId?
+    /// A position that includes it, if the origin was asked.
     public let position: String?
     /// Once committed, a row for each write, as the origin stored it.
     public let rows: [Row]
     /// Once committed, the real key for each provisional one.
     public let keys: [Key: Key]
+    /// How many times it was run.
     public let attempts: Int
 
     init(_ value: T, _ raw: RawOutcome) {
