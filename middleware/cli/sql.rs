@@ -32,7 +32,7 @@ pub async fn run(arguments: Arguments) -> Result {
 pub fn print(device: &Device, result: &Rows<Record>) -> Result {
     device.print(result, || {
         let partial =
-            if result.complete { "" } else { "; a table is held only in part, so pin it to see all" };
+            if result.complete { "" } else { "; a table is held only in part, so pin it whole to see all" };
         table::render_result(&result.columns, &result.rows, &(device::name(result.freshness) + partial))
     })
 }

@@ -158,7 +158,10 @@ impl Callers {
         let token =
             bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
         let missing = || {
-            Problem::new(Code::Unauthorized, "this station needs a token; send Authorization: Bearer TOKEN")
+            Problem::new(
+                Code::Unauthorized,
+                "this station needs a token; give the client one (--token), or send Authorization: Bearer TOKEN",
+            )
         };
         let token = token.ok_or_else(missing)?;
         let known = self

@@ -88,6 +88,7 @@ async fn the_dashboard_and_its_scripts_are_served_under_a_prefix() {
             "{path}: {reply:?}"
         );
     }
-    app.abort();
     station.close().await;
+    assert_eq!(http.get("/cache/healthz").await.json(503)["status"], "stopping");
+    app.abort();
 }

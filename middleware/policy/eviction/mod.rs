@@ -16,7 +16,7 @@ mod tests;
 
 use std::hash::{BuildHasher, Hash};
 
-pub use name::Policy;
+pub use name::EvictionPolicy as Policy;
 use ranked::Ranked;
 
 /// A resident row's number. Numbers are reused, so policies keep their state in plain vectors.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 /// The rule by which a full cache chooses the row to evict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Policy {
+pub enum EvictionPolicy {
     /// The fewest hits to come, as learned from how soon rows like it were used again.
     #[default]
     Forecast,
@@ -31,7 +31,7 @@ pub enum Policy {
     Fifo,
 }
 
-impl Policy {
+impl EvictionPolicy {
     const PRIORITY: Self = Self::Priority { exponent_percent: 100 };
 
     /// Every policy, each with its usual settings.
@@ -48,7 +48,7 @@ impl Policy {
     ];
 }
 
-impl fmt::Display for Policy {
+impl fmt::Display for EvictionPolicy {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(match *self {
             Self::Forecast => "forecast",
@@ -67,7 +67,7 @@ impl fmt::Display for Policy {
     }
 }
 
-impl FromStr for Policy {
+impl FromStr for EvictionPolicy {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

@@ -19,8 +19,14 @@ pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; cha
 pub async fn health(State(core): State<Arc<Core>>) -> Response {
     let mut health = core.state.lock().health();
     health.reason = health.reason.filter(|_| core.is_local());
-    let is_fit = health.status == "ok" && !core.draining.is_cancelled();
-    private(if is_fit { 200 } else { 503 }, JSON, serde_json::to_vec(&health).unwrap_or_default())
+    if core.draining.is_cancelled() {
+        health.status = "stopping";
+    }
+    private(
+        if health.status == "ok" { 200 } else { 503 },
+        JSON,
+        serde_json::to_vec(&health).unwrap_or_default(),
+    )
 }
 
 pub async fn metrics(State(core): State<Arc<Core>>) -> Response {

@@ -47,7 +47,7 @@ pub struct QuintuplesReply {
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct HealthReply {
-    /// `ok`, or `cut_off` while the origin does not vouch.
+    /// `ok`, `cut_off` while the origin does not vouch, or `stopping`.
     pub status: &'static str,
     pub position: Position,
     /// How long ago the origin last vouched.
