@@ -47,11 +47,7 @@ impl Core {
             epoch.inspect(|_| self.publish_report());
         }
         if !self.draining.is_cancelled() {
-            let ended = "the feed of changes has ended; restart the station".to_owned();
-            match self.draining.is_cancelled() {
-                true => self.state.lock().down = Some(ended),
-                false => self.state.lock().apply(Feed::Down(ended)),
-            }
+            self.state.lock().apply(Feed::Down("the feed of changes has ended; restart the station".into()));
         }
     }
 

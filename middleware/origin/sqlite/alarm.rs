@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 const QUICKEST_POLL: Duration = Duration::from_micros(100);
 /// After a hint, each poll waits this fraction of the time since, which bounds the delay that it adds.
-const POLL_BACKOFF: u32 = 8;
+const POLL_BACKOFF: u32 = 4;
 /// While the watcher rests, the kernel merges the many writes of one commit into one event.
 const WATCHER_REST: Duration = Duration::from_millis(1);
 
@@ -18,7 +18,7 @@ const WATCHER_REST: Duration = Duration::from_millis(1);
 pub struct Alarm {
     state: Mutex<State>,
     bell: Condvar,
-    /// While our writer holds the lock, the writes to the file are its own, and it will ring by itself.
+    /// While our writer is at work, the writes to the file are its own, and it will ring by itself.
     muted: AtomicBool,
 }
 
