@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hotcell::{Client, Error, Filter, Freshness, Need, OutcomeState, Record, filter};
+use hotcell::{Client, Error, Filter, Freshness, Mode, Need, OutcomeState, Record, filter};
 
 use crate::support::{
     Device, Fault, Kind, Launch, Origin, Proxy, Server, eventually, eventually_eq, local_rows, samples,
@@ -137,6 +137,47 @@ async fn heartbeats_do_not_vouch_for_a_dead_feed() {
     stage.origin.root.as_mut().unwrap().restart().await;
     within("the outcome", stage.client.outcome(&queued.id.unwrap())).await.unwrap();
     stage.await_fresh(1, 12).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn whatever_was_read_while_the_feed_stalled_becomes_fresh_after_it() {
+    for mode in [Mode::Push, Mode::Broadcast] {
+        let origin = Origin::new(Kind::Sqlite, samples::BANK).await;
+        let root = Server::start(&origin).await;
+        let feed = Proxy::to(root.url()).await;
+        let config = format!("{QUICK_HEARTBEAT}\n[reports]\nperiod = '400ms'");
+        let edge = Launch::source(feed.url()).config(config).start().await;
+        let proxy = Proxy::to(edge.url()).await;
+        let device = Device::new(proxy.url());
+        let client = device.builder().mode(mode).open().await.unwrap();
+        let is_vouched_for = async || {
+            let row = client.get_with::<Record>("account", 1, Need::Predicted).await;
+            row.is_ok_and(|row| row.freshness == Freshness::Fresh)
+        };
+        client.sync().await.unwrap();
+        eventually("the origin vouches", is_vouched_for).await;
+
+        feed.set(Fault::HoldReplies("GET /v1/changes"));
+        eventually("the edge notices", async || edge.http().get("/healthz").await.status != 200).await;
+        let page = async || client.select::<Record>("account", filter("id > 1", [])).await;
+        let _ = (page().await, read(&client, 2, Need::Fresh).await);
+        // The pin's reply says predicted, and arrives after the news that the origin is back.
+        proxy.set(Fault::HoldReplies("POST /v1/sync"));
+        let recover = async {
+            eventually("the proxy withholds a reply", async || proxy.withheld() > 0).await;
+            feed.set(Fault::None);
+            eventually("the origin vouches again", is_vouched_for).await;
+            proxy.set(Fault::None);
+        };
+        let _ = tokio::join!(client.pin("entry", Filter::all()), recover);
+
+        eventually_eq("all is fresh", [Some(Freshness::Fresh); 3], async || {
+            let pinned = client.query::<Record>("SELECT * FROM entry", ()).await.map(|rows| rows.freshness);
+            let row = read(&client, 2, Need::Fresh).await.map(|(_, freshness)| freshness);
+            [pinned, row, page().await.map(|page| page.freshness)].map(Result::ok)
+        })
+        .await;
+    }
 }
 
 async fn a_dropped_affiliation_is_never_silent(kind: Kind) {

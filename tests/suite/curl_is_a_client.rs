@@ -2,6 +2,7 @@
 
 use reqwest::Method;
 use serde_json::{Value as Json, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
@@ -183,4 +184,37 @@ async fn whatever_is_malformed_gets_a_problem_and_changes_nothing() {
 
     let utf16: Vec<u8> = "\u{feff}{\"rows\": []}\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(Reply::to(http.request(Method::POST, "/v1/read").body(utf16)).await.status, 200);
+}
+
+#[tokio::test]
+async fn requests_on_one_connection_are_answered_once_and_in_order_however_they_are_cut() {
+    let origin = Origin::new(Kind::Sqlite, SHOP).await;
+    let server = Server::start(&origin).await;
+    let post = |path: &str, body: &str| {
+        format!("POST {path} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+    };
+    let add =
+        post("/v1/commit", r#"{"writes":[{"op":"update","table":"item","key":[2],"add":{"stock":1}}]}"#);
+    let requests = [
+        &add,
+        "GET /v1/tables/item/rows/9 HTTP/1.1\r\nhost: localhost\r\n\r\n",
+        &post("/v1/hot", r#"{"transactions":[]}"#),
+        &post("/v1/read", "{"),
+        &add,
+        "GET /healthz HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n",
+    ]
+    .concat();
+    for (piece_bytes, round) in [requests.len(), add.len(), add.len() + 1, 50, 1].into_iter().zip(1..) {
+        let mut stream =
+            tokio::net::TcpStream::connect(server.url().trim_start_matches("http://")).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        for piece in requests.as_bytes().chunks(piece_bytes) {
+            stream.write_all(piece).await.unwrap();
+        }
+        let mut replies = String::new();
+        within("the replies end", stream.read_to_string(&mut replies)).await.unwrap();
+        let statuses: Vec<&str> = replies.split("HTTP/1.1 ").skip(1).map(|reply| &reply[..3]).collect();
+        assert_eq!(statuses, ["200", "404", "204", "400", "200", "200"], "{replies}");
+        assert_eq!(origin.integer("SELECT stock FROM item WHERE id = 2").await, 2 * round);
+    }
 }

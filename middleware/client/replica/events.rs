@@ -131,18 +131,12 @@ impl Replica {
     fn beat(&mut self, heartbeat: Heartbeat) -> Result<()> {
         self.advance(heartbeat.position);
         let link = &mut self.state.link;
-        let was_down = std::mem::replace(&mut link.origin_is_down, heartbeat.vouched_ms.is_none());
+        link.origin_is_down = heartbeat.vouched_ms.is_none();
         let Some(vouched_ms) = heartbeat.vouched_ms else {
             link.trusted_until_ms = 0;
             return Ok(());
         };
         let at_ms = link.requested_ms.saturating_add_signed(vouched_ms);
-        if was_down {
-            // A pin that was caught up meanwhile was called predicted for that reason alone.
-            self.doubt_pins(
-                self.state.pins.iter().filter(|(_, pin)| pin.live && pin.loose).map(|(id, _)| id).collect(),
-            );
-        }
         self.vouch(at_ms)
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::events::Event;
+use super::pins::Pin;
 use super::{Replica, reports};
 use crate::client::Result;
 use crate::schema::message::{Hello, ReleaseRequest};
@@ -112,6 +113,11 @@ impl Replica {
         let vouched_ms = term.vouched_ms;
         self.state.link.trusted_until_ms =
             vouched_ms.saturating_add(self.state.link.period_ms.saturating_mul(5) / 2);
+        // A pin is loose only because the origin had not vouched lately when it was caught up.
+        let is_outdated = |pin: &Pin| pin.live && pin.loose && pin.vouched_ms < vouched_ms;
+        self.doubt_pins(
+            self.state.pins.iter().filter(|(_, pin)| is_outdated(pin)).map(|(id, _)| id).collect(),
+        );
         if now_ms >= self.state.ledger_saved_ms + SAVE_PERIOD_MS {
             self.save_ledger()?;
         }

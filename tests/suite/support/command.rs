@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use super::within;
+use super::{PATIENCE, within};
 
 /// `hotcell(["token", "--config", path]).run().await`.
 pub fn hotcell(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Hotcell {
@@ -117,7 +117,9 @@ pub struct Output {
 
 impl Output {
     async fn of(child: Child) -> Output {
-        let output = within("the command ends", child.wait_with_output()).await.unwrap();
+        // Longer than a workload's own patience, so that it gets to say what it is stuck on.
+        let ending = tokio::time::timeout(3 * PATIENCE, child.wait_with_output());
+        let output = ending.await.expect("the command ends").unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         Output { status: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr) }
     }
