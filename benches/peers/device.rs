@@ -159,9 +159,15 @@ pub async fn round_trips(report: &mut Report) {
 
 /// On a thin link: the transactions that are complete after each tenth of the bytes.
 pub async fn hot_first(report: &mut Report) {
+    // Zipf-like, where the chance of a row falls with its rank; and the case in which no row is hot.
+    hot_first_among(report, "skewed", |share| 5_000f64.powf(share)).await;
+    hot_first_among(report, "uniform", |share| 5_000.0 * share).await;
+}
+
+async fn hot_first_among(report: &mut Report, name: &str, rank: fn(f64) -> f64) {
     let mut random = fastrand::Rng::with_seed(3);
-    // Zipf-like: the chance of a row falls with its rank, and ranks are scattered over the keys.
-    let mut row = move || 5_000f64.powf(random.f64()) as i64 * 7_919 % ROWS + 1;
+    // Ranks are scattered over the keys.
+    let mut row = move || rank(random.f64()) as i64 * 7_919 % ROWS + 1;
     let transactions: Vec<Vec<i64>> =
         (0..2_000).map(|index| (0..2 + index % 5).map(|_| row()).collect()).collect();
     let database = Database::new(ROWS);
@@ -212,14 +218,14 @@ pub async fn hot_first(report: &mut Report) {
         };
         *completed = (1..=10).map(by).collect();
         report.state(
-            if is_planned { "hot first, in all" } else { "arrival order, in all" },
+            &format!("{name}: {}, in all", if is_planned { "hot first" } else { "arrival order" }),
             "KB",
             &Series(vec![total]),
         );
     }
     for (tenth, (hot, arrival)) in completed[0].iter().zip(&completed[1]).enumerate() {
         let (work, [hot, arrival]) = (
-            format!("hot first, after {}0% of the bytes", tenth + 1),
+            format!("{name}: hot first, after {}0% of the bytes", tenth + 1),
             [hot, arrival].map(|count| Series(vec![*count as f64])),
         );
         report.compare(&work, Unit::Scale("transactions"), &hot, "arrival order", &arrival);

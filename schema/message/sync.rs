@@ -88,6 +88,9 @@ pub struct HeldVerdict {
     /// Unchanged, but with a lifetime of their own (an AVI, a quasi-copy): a read gives their terms.
     #[serde(skip_serializing_if = "is_default")]
     pub unleased: Vec<u32>,
+    /// The table's weight in the in-demand priority, by which to read those rows again. 1 if left out.
+    #[serde(skip_serializing_if = "is_default")]
+    pub weight: Option<f64>,
 }
 
 /// Apply `rows` and `left`. Then, if `compare` is set or `tag` differs from the pin's own, compare.

@@ -15,6 +15,7 @@ mod exactly_once;
 mod examples;
 mod fidelity;
 mod hermitage;
+mod hot_rows_come_first;
 mod imports_run_one_way;
 mod limits_hold;
 mod nginx_stands_in_front;

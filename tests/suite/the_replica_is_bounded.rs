@@ -1,16 +1,16 @@
 //! The replica's file stays within its budget, and keeps what is pinned, pending or wanted most.
 
-use hotcell::{Client, Error, EvictionPolicy, Filter, Key, Prefetch, Record, filter};
+use hotcell::{Client, Error, EvictionPolicy, Filter, Freshness, Key, Prefetch, Record, filter};
 
 use crate::support::{Device, Kind, Origin, Server, eventually, local_rows};
 
 const BUDGET: u64 = 400_000;
-const NOTES: &str = "
+pub const NOTES: &str = "
     CREATE TABLE notes (id INTEGER PRIMARY KEY, views INTEGER, body TEXT);
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 2000)
     INSERT INTO notes SELECT i, 0, hex(randomblob(300)) FROM n;";
 
-async fn stage() -> (Origin, Server, Device) {
+pub async fn stage() -> (Origin, Server, Device) {
     let origin = Origin::new(Kind::Sqlite, NOTES).await;
     let station = Server::start(&origin).await;
     let device = Device::new(station.url());
@@ -25,7 +25,7 @@ fn assert_within_budget(device: &Device, occasion: &str) {
     assert!(bytes <= BUDGET * 5 / 4, "{bytes} bytes {occasion}");
 }
 
-async fn held(db: &Client, condition: &str) -> i64 {
+pub async fn held(db: &Client, condition: &str) -> i64 {
     local_rows(db, &format!("SELECT count(*) FROM notes WHERE {condition}")).await[0][0].as_i64().unwrap()
 }
 
@@ -114,35 +114,106 @@ async fn a_prefetch_takes_the_hot_rows_first_and_stops_at_the_budget() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_new_device_is_warmed_by_what_others_only_read() {
-    let (origin, station, device) = stage().await;
-    let db = device.open().await;
-    for _ in 0..3 {
-        db.transaction(async |tx| tx.get_many::<Record>("notes", [7, 8]).await).await.unwrap();
+async fn a_prefetch_into_a_full_replica_keeps_its_own_rows_and_half_of_the_others() {
+    let (_origin, station, _) = stage().await;
+    let singly = |ids: std::ops::RangeInclusive<i64>| {
+        Prefetch::Transactions(ids.map(|id| vec![("notes".to_owned(), Key::from(id))]).collect())
+    };
+    for policy in EvictionPolicy::ALL {
+        let device = Device::new(station.url());
+        let db = device.builder().budget_bytes(BUDGET).eviction(*policy).open().await.unwrap();
+        for first in (1..=600).step_by(100) {
+            db.get_many::<Record>("notes", first..first + 100).await.unwrap();
+        }
+        let before = held(&db, "true").await;
+        let fetched = db.prefetch(singly(1001..=2000)).await.unwrap() as i64;
+        assert!(fetched > before / 4, "{policy}: {fetched} rows beside {before}");
+        assert_eq!(held(&db, "id > 1000").await, fetched, "{policy}");
+        let kept = held(&db, "id <= 1000").await;
+        assert!(kept > before * 2 / 5, "{policy}: {kept} of {before}");
+        assert_within_budget(&device, &format!("under {policy}"));
+        db.close().await;
     }
-    db.close().await;
-    let other = Device::new(station.url());
-    let new = other.open().await;
-    eventually("the cell has learned", async || new.prefetch(Prefetch::HotSet).await.unwrap() > 0).await;
-    assert_eq!(held(&new, "id IN (7, 8)").await, 2);
-
-    origin.execute("UPDATE notes SET views = 1").await;
-    let db = device.builder().refresh_bytes(0).open().await.unwrap();
-    db.sync().await.unwrap();
-    assert_eq!(db.prefetch(Prefetch::History).await.unwrap(), 2);
-    assert_eq!(held(&db, "views = 1").await, 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_return_refreshes_what_transactions_use_within_the_allowance() {
-    let (origin, _station, device) = stage().await;
-    let db = device.open().await;
-    db.get_many::<Record>("notes", 1..=200).await.unwrap();
-    db.transaction(async |tx| tx.get_many::<Record>("notes", [150, 160]).await).await.unwrap();
+async fn a_pin_that_outgrows_the_budget_stays_whole_and_says_so() {
+    // Few changes are caught up with; when most rows have changed, the pin is loaded again.
+    for change in ["SET views = 1 WHERE id <= 800", "SET views = id <= 800, body = hex(randomblob(300))"] {
+        let (origin, _station, device) = stage().await;
+        origin.execute("UPDATE notes SET views = 1 WHERE id <= 300").await;
+        let db = device.builder().budget_bytes(BUDGET).open().await.unwrap();
+        assert_eq!(db.pin("notes", filter("views = 1", [])).await.unwrap(), 300);
+        db.get_many::<Record>("notes", 1991..=2000).await.unwrap();
+        db.close().await;
+        origin.execute(&format!("UPDATE notes {change}")).await;
+
+        let db = device.open().await;
+        assert_eq!((held(&db, "views = 1").await, held(&db, "true").await), (800, 800), "{change}");
+        assert!(db.status().await.unwrap().stuck.unwrap().contains("raise the budget"));
+        let read = db.get::<Record>("notes", 1500).await.unwrap();
+        assert!(read.value.is_some() && read.freshness == Freshness::Fresh);
+        let counted = db.transaction(async |tx| {
+            tx.get::<Record>("notes", 1501).await.and_then(|_| tx.add("notes", 1501, "views", 2))
+        });
+        assert!(counted.await.unwrap().is_committed());
+        db.close().await;
+        let said = device.offline(["get", "notes", "1"]).run().await.exited(0).stderr;
+        assert!(said.contains("raise the budget"), "{said}");
+
+        let db = device.open().await;
+        assert!(db.unpin("notes", filter("views = 1", [])).await.unwrap());
+        assert_eq!(db.status().await.unwrap().stuck, None);
+        assert_within_budget(&device, "after unpinning");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_history_of_long_keys_leaves_the_budget_to_rows() {
+    let origin = Origin::new(Kind::Sqlite, "CREATE TABLE pages (url TEXT PRIMARY KEY NOT NULL)").await;
+    let station = Server::start(&origin).await;
+    let device = Device::new(station.url());
+    let db = device.builder().budget_bytes(BUDGET).open().await.unwrap();
+    for first in (0..2_000).step_by(50) {
+        db.get_many::<Record>("pages", (first..first + 50).map(|n| format!("{n:0>300}"))).await.unwrap();
+    }
     db.close().await;
-    origin.execute("UPDATE notes SET views = 1; DELETE FROM notes WHERE id = 3").await;
-    let db = device.builder().refresh_bytes(7_000).open().await.unwrap();
-    db.sync().await.unwrap();
-    assert_eq!((held(&db, "views = 1").await, held(&db, "views = 1 AND id IN (150, 160)").await), (10, 2));
-    assert_eq!(held(&db, "true").await, 199);
+    assert_within_budget(&device, "once closed");
+    assert_eq!(device.open().await.status().await.unwrap().stuck, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_writes_nothing() {
+    let (_origin, _station, device) = stage().await;
+    let db = device.open().await;
+    db.get_many::<Record>("notes", 1..=100).await.unwrap();
+    db.pause().await;
+    let files = || {
+        ["", "-wal"].map(|suffix| std::fs::read(format!("{}{suffix}", device.replica().display())).unwrap())
+    };
+    let before = files();
+    for id in 1..=100 {
+        db.get::<Record>("notes", id).await.unwrap();
+        db.get_many::<Record>("notes", [id, 1]).await.unwrap();
+    }
+    assert!(files() == before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_command_line_evicts_by_the_named_policy_and_by_the_uses_of_earlier_runs() {
+    let (_origin, station, _) = stage().await;
+    for (policy, keeps_the_used_row) in [("lru", true), ("default", true), ("fifo", false)] {
+        let device = Device::new(station.url());
+        let db = device.open().await;
+        db.get::<Record>("notes", 1).await.unwrap();
+        db.get_many::<Record>("notes", 2..=900).await.unwrap();
+        db.close().await;
+        device.command(["get", "notes", "1"]).json().await;
+        let shrunk = device.offline(["status", "--budget", "200KB", "--eviction", policy]).json().await;
+        assert!((50..300).contains(&shrunk["rows"].as_u64().unwrap()), "{shrunk}");
+        let status = device.offline(["get", "notes", "1"]).run().await.status;
+        assert_eq!(status == Some(0), keeps_the_used_row, "{policy}");
+    }
+    let refused = Device::new(station.url()).command(["sync", "--eviction", "mru"]).run().await.exited(2);
+    assert!(refused.stderr.contains("forecast, priority, dewma"));
 }

@@ -118,11 +118,10 @@ fn take_batch(waiting: &mut Vec<Want>, most_rows: usize) -> Vec<Want> {
         .filter(|want| can_join(want))
         .map(|want| want.missing.clone())
         .collect();
-    if !others.is_empty() {
-        let lacking: Set<&RowId> = others.iter().flatten().filter(|id| !rows.contains(id)).collect();
-        let lacking: Vec<RowId> = lacking.into_iter().cloned().collect();
-        rows.extend(hot_first(&others, &lacking, most_rows.saturating_sub(rows.len())));
-    }
+    let lacking: Set<&RowId> = others.iter().flatten().filter(|id| !rows.contains(id)).collect();
+    let lacking: Vec<RowId> = lacking.into_iter().cloned().collect();
+    let room = most_rows.saturating_sub(rows.len());
+    rows.extend(if lacking.len() <= room { lacking } else { hot_first(&others, &lacking, room) });
     let mut is_oldest = true;
     let goes = |want: &mut Want| {
         std::mem::take(&mut is_oldest) || can_join(want) && want.missing.iter().all(|id| rows.contains(id))

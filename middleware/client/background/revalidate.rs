@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::chores::{Chore, Lasting};
-use crate::client::replica::stored_bytes;
+use crate::client::replica::{Doubted, stored_bytes};
 use crate::client::shared::{MAX_ROUNDS, applied, unsteady};
 use crate::client::{Mode, Result, Shared};
 use crate::schema::RowId;
@@ -39,7 +39,7 @@ pub async fn revalidate_rows(shared: &Shared) -> Result<Lasting> {
 }
 
 /// Returns the rows that a read must settle, or `None` if the schema or the history changed meanwhile.
-async fn sync_rows(shared: &Shared, ids: Vec<RowId>) -> Result<Option<(Vec<RowId>, Lasting)>> {
+async fn sync_rows(shared: &Shared, ids: Vec<RowId>) -> Result<Option<(Vec<Doubted>, Lasting)>> {
     let most = shared.schema().await?.limits.rows.max(1);
     let mut parts: VecDeque<(Vec<RowId>, bool)> =
         ids.chunks(most).map(|part| (part.to_vec(), false)).collect();
@@ -62,7 +62,7 @@ async fn sync_rows(shared: &Shared, ids: Vec<RowId>) -> Result<Option<(Vec<RowId
     Ok(Some((doubted, lasting)))
 }
 
-async fn refresh(shared: &Shared, doubted: Vec<RowId>) -> Result<()> {
+async fn refresh(shared: &Shared, doubted: Vec<Doubted>) -> Result<()> {
     let (term, now_ms) = (shared.signal(|signals| signals.replica.term), shared.clock.now_ms());
     let left_bytes = {
         let mut allowance = shared.queues.allowance.lock();
@@ -74,7 +74,7 @@ async fn refresh(shared: &Shared, doubted: Vec<RowId>) -> Result<()> {
     if doubted.is_empty() {
         return Ok(());
     }
-    let chosen = shared.worker.run(move |replica| replica.rows_to_refresh(doubted, left_bytes)).await?;
+    let chosen = shared.worker.run(move |replica| replica.rows_to_refresh(&doubted, left_bytes)).await?;
     for ids in chosen.chunks(REFRESH_ROWS.min(shared.schema().await?.limits.rows).max(1)) {
         let rows = shared.fetch_in_background(ids.to_vec()).await?;
         shared.queues.allowance.lock().spent_bytes +=

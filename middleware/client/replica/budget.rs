@@ -1,14 +1,18 @@
 //! Keeps the file within its budget.
 
+use std::sync::{Arc, Weak};
+
 use super::Replica;
 use super::file::number;
 use crate::client::Result;
-use crate::schema::RowId;
+use crate::schema::{RowId, Set};
 
 /// Each row that is held by itself also takes memory, so their number is bounded whatever the budget.
 const MAX_HELD_ROWS: usize = 1_000_000;
 const PAGE_BYTES: u64 = 4_096;
 const MAX_LOG_BYTES: u64 = 4 << 20;
+/// The device's saved history takes at most one part in this many of the budget.
+const HISTORY_SHARE: u64 = 16;
 
 impl Replica {
     /// The write-ahead log counts toward the file, so it gets a share of the budget.
@@ -55,8 +59,28 @@ impl Replica {
     pub fn budget_problem(&self) -> Result<Option<String>> {
         let (used, budget) = (self.used_bytes()?, self.session.budget_bytes);
         Ok((used > budget).then(|| {
-            format!("pins and the outbox take {used} bytes of a budget of {budget}; raise the budget, or unpin something")
+            format!(
+                "the tables' definitions, the pins and the outbox take {used} bytes of a budget of {budget}; \
+                 raise the budget, or unpin something"
+            )
         }))
+    }
+
+    /// Evicts these rows only when no others are left, for as long as the caller keeps the set.
+    pub fn spare(&mut self, rows: Weak<Set<RowId>>) {
+        self.session.spared.retain(|rows| rows.strong_count() > 0);
+        self.session.spared.push(rows);
+    }
+
+    /// The newest of the device's transactions, as far as they fit their share of the budget.
+    pub(super) fn history_to_save(&self) -> Vec<Vec<RowId>> {
+        let (mut history, mut bytes) = (self.history(), 0);
+        let fitting = history.iter().rev().take_while(|rows| {
+            bytes += serde_json::to_vec(rows).map_or(0, |json| json.len() as u64 + 1);
+            bytes <= self.session.budget_bytes / HISTORY_SHARE
+        });
+        let first = history.len() - fitting.count();
+        history.split_off(first)
     }
 
     pub fn evictions(&self) -> u64 {
@@ -69,9 +93,11 @@ impl Replica {
     }
 
     pub(super) fn keep_budget(&mut self) -> Result<()> {
-        while self.state.evictor.len() > MAX_HELD_ROWS && self.evict_one()?.is_some() {}
-        if number(&self.db, "PRAGMA page_count")? * PAGE_BYTES > self.session.budget_bytes {
-            self.fits_budget()?;
+        while self.state.evictor.len() > MAX_HELD_ROWS && self.evict_one(&[], &mut Vec::new())?.is_some() {}
+        let is_full = number(&self.db, "PRAGMA page_count")? * PAGE_BYTES > self.session.budget_bytes;
+        let is_over = is_full && !self.fits_budget()?;
+        if !std::mem::replace(&mut self.session.is_over_budget, is_over) && is_over {
+            self.budget_problem()?.inspect(|problem| tracing::warn!("{problem}"));
         }
         self.state.held.save(&self.db)
     }
@@ -80,18 +106,13 @@ impl Replica {
     pub(super) fn fits_budget(&mut self) -> Result<bool> {
         let budget = self.session.budget_bytes;
         let mut used = self.used_bytes()?;
-        // Going a little below the budget spares the next few steps the same work.
-        let target = if used > budget { budget / 20 * 19 } else { budget };
-        while used > target && self.state.evictor.len() > 0 {
-            let mut freed = 0;
-            while freed < (used - target).max(PAGE_BYTES)
-                && let Some(bytes) = self.evict_one()?
-            {
-                freed += bytes;
-            }
-            self.state.held.save(&self.db)?;
-            self.drop_broken_selections()?;
-            used = self.used_bytes()?;
+        if used > budget {
+            let spared: Vec<_> = self.session.spared.iter().filter_map(Weak::upgrade).collect();
+            // Going a little below the budget spares the next few steps the same work.
+            used = self.evict_down_to(budget / 20 * 19, &spared)?;
+        }
+        if used > budget {
+            used = self.evict_down_to(budget / 20 * 19, &[])?;
         }
         if number(&self.db, "PRAGMA page_count")? * PAGE_BYTES > budget {
             self.shrink()?;
@@ -107,12 +128,34 @@ impl Replica {
         Ok(())
     }
 
+    /// Returns the bytes that are still used.
+    fn evict_down_to(&mut self, target: u64, spared: &[Arc<Set<RowId>>]) -> Result<u64> {
+        let (mut used, mut passed_over) = (self.used_bytes()?, Vec::new());
+        while used > target && self.state.evictor.len() > 0 {
+            let mut freed = 0;
+            while freed < (used - target).max(PAGE_BYTES)
+                && let Some(bytes) = self.evict_one(spared, &mut passed_over)?
+            {
+                freed += bytes;
+            }
+            self.state.held.save(&self.db)?;
+            self.drop_broken_selections()?;
+            used = self.used_bytes()?;
+        }
+        passed_over.iter().for_each(|id| self.make_evictable(id));
+        Ok(used)
+    }
+
     /// Returns about how many bytes that freed, or `None` if nothing is left to evict.
-    fn evict_one(&mut self) -> Result<Option<u64>> {
+    fn evict_one(&mut self, spared: &[Arc<Set<RowId>>], passed_over: &mut Vec<RowId>) -> Result<Option<u64>> {
         let Some((id, mean)) = self.state.evictor.evict_with_mean(self.session.clock.now_ms()) else {
             return Ok(None);
         };
         if self.state.pending.contains_key(&id) || self.is_watched(&id) {
+            return Ok(Some(0));
+        }
+        if spared.iter().any(|rows| rows.contains(&id)) {
+            passed_over.push(id);
             return Ok(Some(0));
         }
         let bytes = self.state.held.get(&id).map_or(0, |held| held.bytes);
@@ -122,7 +165,7 @@ impl Replica {
         Ok(Some(bytes as u64))
     }
 
-    /// A row that was passed over while it was pending or watched may be evicted again.
+    /// A row that was passed over while it was pending, watched or spared may be evicted again.
     pub(super) fn make_evictable(&mut self, id: &RowId) {
         if let Some(bytes) =
             self.state.held.get(id).map(|held| held.bytes).filter(|_| !self.state.evictor.contains(id))

@@ -45,7 +45,23 @@ pub struct Held {
     pub watched: bool,
     /// Rises with every change of the above.
     pub revision: u32,
+    pub usage: Usage,
+}
+
+/// What the eviction policy and the in-demand priority still know of a row after a restart.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
     pub accesses: u32,
+    filled_ms: u64,
+    used_ms: u64,
+    is_unsaved: bool,
+}
+
+impl Usage {
+    /// The fill counts as the first access.
+    pub fn first(now_ms: u64) -> Usage {
+        Usage { accesses: 1, filled_ms: now_ms, used_ms: now_ms, is_unsaved: false }
+    }
 }
 
 impl Held {
@@ -62,18 +78,23 @@ impl Held {
             validity.lifetime_ms,
             self.bytes as u64,
             self.updated_at_us.unwrap_or(0) as u64,
+            self.usage.accesses.into(),
+            self.usage.filled_ms,
+            self.usage.used_ms.saturating_sub(self.usage.filled_ms),
         ];
-        let mut out = Vec::with_capacity(32);
+        let mut out = Vec::with_capacity(48);
         numbers.into_iter().for_each(|number| put_varint(&mut out, number));
         out
     }
 
     fn decode(bytes: &[u8]) -> Result<Held, Malformed> {
-        let (mut reader, mut numbers) = (Reader(bytes), [0; 8]);
+        let (mut reader, mut numbers) = (Reader(bytes), [0; 11]);
         for number in &mut numbers {
             *number = reader.varint()?;
         }
-        let [flags, seq, term, from_ms, lease_ms, lifetime_ms, bytes, updated_at_us] = numbers;
+        let [flags, seq, term, from_ms, lease_ms, lifetime_ms, bytes, updated_at_us, usage @ ..] = numbers;
+        let [accesses, filled_ms, used_after_ms] = usage;
+        let used_ms = filled_ms.saturating_add(used_after_ms);
         let [present, loose, absolute, changed, updated] = [0, 1, 2, 3, 4].map(|bit| flags >> bit & 1 == 1);
         let until_ms = if lease_ms == 0 { 0 } else { from_ms.saturating_add(lease_ms) };
         Ok(Held {
@@ -90,6 +111,7 @@ impl Held {
             present,
             bytes: bytes as usize,
             updated_at_us: updated.then_some(updated_at_us as i64),
+            usage: Usage { accesses: accesses as u32, filled_ms, used_ms, is_unsaved: false },
             ..Held::default()
         })
     }
@@ -129,9 +151,23 @@ impl HeldRows {
     }
 
     /// Counted in memory only, so that a read costs no write.
-    pub fn count_access(&mut self, id: &RowId) -> bool {
+    pub fn count_access(&mut self, id: &RowId, now_ms: u64) -> bool {
         let held = self.tables.get_mut(&id.table).and_then(|rows| rows.get_mut(&id.key));
-        held.map(|held| held.accesses = held.accesses.saturating_add(1)).is_some()
+        let Some(Held { usage, .. }) = held else { return false };
+        *usage =
+            Usage { accesses: usage.accesses.saturating_add(1), used_ms: now_ms, is_unsaved: true, ..*usage };
+        true
+    }
+
+    /// Has the next save include the accesses that were counted in memory.
+    pub fn note_usage(&mut self) {
+        for (table, rows) in &mut self.tables {
+            for (key, held) in rows {
+                if std::mem::take(&mut held.usage.is_unsaved) {
+                    self.unsaved.insert(RowId { table: table.clone(), key: key.clone() });
+                }
+            }
+        }
     }
 
     pub fn remove(&mut self, id: &RowId) -> Option<Held> {
@@ -169,7 +205,8 @@ pub fn decode_key(bytes: &[u8]) -> Result<Key> {
 
 impl Replica {
     pub(super) fn load_held(&mut self) -> Result<()> {
-        let mut by_age = Vec::new();
+        // The policy learns each row's fill and last use again, in the order in which they happened.
+        let mut uses = Vec::new();
         for name in self.state.mirrors.keys() {
             let sql = "SELECT key, terms FROM _hotcell_rows WHERE name = ?";
             let rows = self.state.held.tables.entry(name.clone()).or_default();
@@ -178,17 +215,26 @@ impl Replica {
                     decode_key(&key)?,
                     Held::decode(&terms).map_err(|_| Error::damaged("a lease is cut short"))?,
                 );
-                by_age.push((
-                    held.validity.from_ms,
-                    RowId { table: name.clone(), key: key.clone() },
-                    held.bytes,
-                ));
+                let (id, usage) = (RowId { table: name.clone(), key: key.clone() }, held.usage);
+                uses.push((usage.filled_ms, id.clone(), Some(held.bytes)));
+                uses.extend((usage.accesses > 1).then_some((usage.used_ms, id, None)));
                 rows.insert(key, held);
             }
         }
-        by_age.sort_by_key(|(from_ms, ..)| *from_ms);
-        by_age.into_iter().for_each(|(from_ms, id, bytes)| self.state.evictor.insert(id, bytes, from_ms));
+        uses.sort_by_key(|(at_ms, ..)| *at_ms);
+        for (at_ms, id, filled_bytes) in uses {
+            match filled_bytes {
+                Some(bytes) => self.state.evictor.insert(id, bytes, at_ms),
+                None => self.state.evictor.touch(&id, at_ms),
+            }
+        }
         Ok(())
+    }
+
+    /// Of a row that is held by itself: how long ago its copy was last known to be current, and its size.
+    pub fn age_and_bytes(&self, id: &RowId) -> Option<(u64, u64)> {
+        let held = self.state.held.get(id)?;
+        Some((self.now_ms().saturating_sub(self.lifetime_began_ms(&held.validity)), held.bytes as u64))
     }
 
     pub(super) fn is_leased(&self, validity: &Validity, now_ms: u64) -> bool {
@@ -241,7 +287,8 @@ mod tests {
                 absolute: true,
                 ..Validity::default()
             };
-            let held = Held { validity, present: true, bytes: 200, updated_at_us, ..Held::default() };
+            let usage = Usage { accesses: 4, used_ms: 700, ..Usage::first(300) };
+            let held = Held { validity, present: true, bytes: 200, updated_at_us, usage, ..Held::default() };
             assert_eq!(format!("{:?}", Held::decode(&held.encode()).unwrap()), format!("{held:?}"));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::held::{FOREVER, Held, Validity};
+use super::held::{FOREVER, Held, Usage, Validity};
 use super::recent::{Place, Subject};
 use super::rows::stored_bytes;
 use super::view::Trust;
@@ -220,11 +220,12 @@ impl Replica {
     /// Sets the terms on which a row is held.
     pub(super) fn hold(&mut self, row: &Row, held: Held) {
         let old = self.state.held.get(&row.id);
-        let (revision, accesses) = old.map_or((0, 1), |old| (old.revision.wrapping_add(1), old.accesses));
+        let (revision, usage) =
+            old.map_or((0, Usage::first(self.now_ms())), |old| (old.revision.wrapping_add(1), old.usage));
         let bytes = stored_bytes(row);
         self.state
             .held
-            .insert(&row.id, Held { present: row.values.is_some(), bytes, revision, accesses, ..held });
+            .insert(&row.id, Held { present: row.values.is_some(), bytes, revision, usage, ..held });
         self.state.evictor.insert(row.id.clone(), bytes, self.now_ms());
         self.wake_watchers(&row.id);
         self.session.revision += 1;

@@ -168,7 +168,7 @@ impl Replica {
                 total = Some(*rows);
             }
         });
-        if !self.fits_budget()? {
+        if !self.fits_budget()? && !self.state.pins.get(id).is_some_and(|pin| pin.has_fitted) {
             let (name, budget) = (&table.name, self.session.budget_bytes);
             let problem = format!(
                 "the pin on {name:?} does not fit the budget of {budget} bytes; raise the budget or narrow the filter"
@@ -246,7 +246,7 @@ impl Replica {
             let absences: Vec<_> = unknown.map(|(row, _)| mirror.absent(&row.key)).collect();
             absences.into_iter().try_for_each(|row| self.set_base(row))?;
         }
-        self.state.pins.update(id, |pin| pin.load = Load::Done);
+        self.state.pins.update(id, |pin| (pin.load, pin.has_fitted) = (Load::Done, true));
         self.session.pins_due += 1;
         self.session.revision += 1;
         Ok(())

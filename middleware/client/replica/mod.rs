@@ -31,7 +31,7 @@ mod view;
 mod watchers;
 pub mod writes;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
@@ -48,7 +48,7 @@ pub use pins::{PinId, PinState};
 pub use provisional::Numbers;
 pub use recent::Ticket;
 pub use reports::Followed;
-pub use revalidate::hot_first;
+pub use revalidate::{Doubted, hot_first};
 pub use rows::stored_bytes;
 pub use selections::Found;
 pub use view::View;
@@ -140,6 +140,9 @@ struct Session {
     last_entry: u64,
     last_selection: u64,
     evictions: u64,
+    /// The rows of the prefetches under way.
+    spared: Vec<Weak<Set<RowId>>>,
+    is_over_budget: bool,
     /// Why a step last failed, and when.
     failure: Option<(Error, u64)>,
     watchers: Map<RowId, watchers::Watchers>,
@@ -244,6 +247,8 @@ impl Replica {
             last_entry: 0,
             last_selection: selections::FIRST_ID,
             evictions: 0,
+            spared: Vec::new(),
+            is_over_budget: false,
             failure: None,
             watchers: Map::default(),
             waiters: Map::default(),
@@ -355,7 +360,8 @@ impl Replica {
 
     /// Saves what is not worth a write of its own, before the app is suspended or closed.
     pub fn save(&mut self) -> Result<()> {
-        write_document(&self.db, "history", &self.history())?;
+        write_document(&self.db, "history", &self.history_to_save())?;
+        self.state.held.note_usage();
         self.save_ledger()
     }
 

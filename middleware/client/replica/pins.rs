@@ -41,6 +41,8 @@ pub struct Pin {
     pub loose: bool,
     /// It has been caught up since its load.
     pub exact: bool,
+    /// It was once loaded within the budget, and so is never given up for want of room.
+    pub has_fitted: bool,
     /// The read rule under which it was filled.
     pub rule: u64,
     pub vouched_ms: u64,

@@ -1,8 +1,6 @@
 //! Finds out which held rows changed during a gap, without moving an unchanged value.
 
-use std::cmp::Ordering;
-
-use super::held::Validity;
+use super::held::{Held, Validity};
 use super::install::Arrival;
 use super::recent::Subject;
 use super::{Replica, Ticket};
@@ -19,12 +17,17 @@ pub struct Revalidation {
     groups: Vec<Vec<(RowId, u32)>>,
 }
 
+/// A row that a read must settle.
+pub struct Doubted {
+    id: RowId,
+    weight: f64,
+}
+
 #[derive(Default)]
 pub struct Revalidated {
     /// The station could not tell from the position.
     pub need_tags: Vec<RowId>,
-    /// Rows that a read must settle.
-    pub doubted: Vec<RowId>,
+    pub doubted: Vec<Doubted>,
     /// Whether the others have leases now.
     pub leased: bool,
 }
@@ -117,7 +120,7 @@ impl Replica {
                     )?;
                 } else if changed.contains(&index) || unleased.contains(&index) {
                     self.end_lease(&id, changed.contains(&index));
-                    outcome.doubted.push(id);
+                    outcome.doubted.push(Doubted { id, weight: verdict.weight.unwrap_or(1.0) });
                 } else if self.state.recent.mark(&Subject::Row(id.clone())).changed <= place.position.seq {
                     let lease_ms = if self.lease_was_ended(&id, place) { None } else { Some(reply.lease_ms) };
                     let place =
@@ -136,20 +139,16 @@ impl Replica {
 
     /// As many doubted rows as the allowance pays for: first those that complete the most of the device's
     /// recent transactions, then the rest by in-demand priority.
-    pub fn rows_to_refresh(&self, doubted: Vec<RowId>, allowance_bytes: u64) -> Vec<RowId> {
-        let now_ms = self.now_ms();
-        let mut rows: Vec<_> = doubted.iter().filter_map(|id| Some((id, self.state.held.get(id)?))).collect();
-        let total_accesses = rows.iter().map(|(_, held)| u64::from(held.accesses)).sum();
+    pub fn rows_to_refresh(&self, doubted: &[Doubted], allowance_bytes: u64) -> Vec<RowId> {
+        let rows: Vec<_> =
+            doubted.iter().filter_map(|row| Some((row, self.state.held.get(&row.id)?))).collect();
+        let total_accesses = rows.iter().map(|(_, held)| u64::from(held.usage.accesses)).sum();
         let total_bytes: u64 = rows.iter().map(|(_, held)| held.bytes as u64).sum();
-        let count = rows.len() as u64;
-        let affordable = (u128::from(count) * u128::from(allowance_bytes) / u128::from(total_bytes.max(1)))
-            .min(count.into());
-        let hot: Map<RowId, usize> =
-            hot_first(&self.history(), &doubted, affordable as usize).into_iter().zip(0..).collect();
-        let priority = |held: &super::held::Held| {
+        let (count, now_ms) = (rows.len() as u64, self.now_ms());
+        let priority = |row: &Doubted, held: &Held| {
             in_demand(Demand {
-                weight: 1.0,
-                accesses: held.accesses.into(),
+                weight: row.weight,
+                accesses: held.usage.accesses.into(),
                 total_accesses,
                 rows: count,
                 waited_ms: now_ms.saturating_sub(held.validity.from_ms),
@@ -157,22 +156,27 @@ impl Replica {
                 bytes: held.bytes as u64,
             })
         };
-        let rank = |id: &RowId| hot.get(id).copied().unwrap_or(usize::MAX);
-        rows.sort_by(|(left_id, left), (right_id, right)| {
-            rank(left_id)
-                .cmp(&rank(right_id))
-                .then(priority(right).partial_cmp(&priority(left)).unwrap_or(Ordering::Equal))
-        });
-        let mut spent = 0;
-        let affordable = rows.into_iter().take_while(|(_, held)| {
-            spent += held.bytes as u64;
-            spent <= allowance_bytes
-        });
-        affordable.map(|(id, _)| id.clone()).collect()
+        let mut queue: Vec<_> = rows.iter().map(|(row, held)| (priority(row, held), &row.id)).collect();
+        queue.sort_by(|left, right| right.0.total_cmp(&left.0));
+        let queue: Vec<RowId> = queue.into_iter().map(|(_, id)| id.clone()).collect();
+
+        // A row that is used alone completes nothing but its own read, which its priority already counts.
+        let mut transactions = self.history();
+        transactions.retain(|rows| rows.len() > 1);
+        let affordable = u128::from(count) * u128::from(allowance_bytes) / u128::from(total_bytes.max(1));
+        let hot = hot_first(&transactions, &queue, affordable.min(count.into()) as usize);
+        let (mut left_bytes, mut chosen) = (allowance_bytes, Set::default());
+        let is_paid_for = |id: &RowId| {
+            let bytes = self.state.held.get(id).map_or(0, |held| held.bytes as u64);
+            let goes = bytes <= left_bytes && chosen.insert(id.clone());
+            left_bytes -= if goes { bytes } else { 0 };
+            goes
+        };
+        hot.into_iter().chain(queue).filter(is_paid_for).collect()
     }
 }
 
-/// Of the `missing` rows, at most `budget` that complete the most transactions.
+/// Of the `missing` rows, at most `budget` that complete the most transactions. Ties go to the earlier.
 pub fn hot_first(transactions: &[Vec<RowId>], missing: &[RowId], budget: usize) -> Vec<RowId> {
     let numbers: Map<&RowId, u32> = missing.iter().zip(0..).collect();
     let needs =

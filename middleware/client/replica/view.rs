@@ -168,7 +168,7 @@ impl Replica {
 
     /// The app has used the row.
     pub fn touch(&mut self, id: &RowId, now_ms: u64) {
-        if self.state.held.count_access(id) {
+        if self.state.held.count_access(id, now_ms) {
             self.state.evictor.touch(id, now_ms);
         }
     }

@@ -22,23 +22,18 @@ pub struct HotSet {
     pub completed: Vec<usize>,
 }
 
-/// The best of repeated peels. Row ids index `held`; a held row costs no budget.
+/// The best of repeated peels: a later one must complete more transactions, or the same ones sooner.
+/// Row ids index `held`; a held row costs no budget.
 pub fn plan(transactions: &[Vec<u32>], held: &[bool], budget: usize) -> HotSet {
     let matrix = Matrix::new(transactions, held);
-    let peels = if matrix.wanted_rows().count() <= budget {
-        1
-    } else {
-        (MAX_VISITS / matrix.rows_of.cells.len()).clamp(1, PEELS)
-    };
+    let peels = (MAX_VISITS / matrix.rows_of.cells.len().max(1)).clamp(1, PEELS);
     let mut loads = vec![0; matrix.needing.len()];
-    let mut best = matrix.top_up(matrix.peel(&mut loads, budget), budget);
-    for _ in 1..peels {
-        let next = matrix.top_up(matrix.peel(&mut loads, budget), budget);
-        if next.completed.len() > best.completed.len() {
-            best = next;
-        }
-    }
-    best
+    let hot_sets = (0..peels).map(|_| matrix.top_up(matrix.peel(&mut loads, budget), budget));
+    let better = |best: HotSet, next: HotSet| {
+        let is_sooner = || next.completed == best.completed && matrix.waiting(&next) < matrix.waiting(&best);
+        if next.completed.len() > best.completed.len() || is_sooner() { next } else { best }
+    };
+    hot_sets.reduce(better).unwrap_or_default()
 }
 
 /// HDC as published: a single peel.
@@ -168,6 +163,15 @@ impl Matrix {
             }
         }
         self.hot_set(rows)
+    }
+
+    /// For how many rows each completed transaction waits, summed.
+    fn waiting(&self, hot: &HotSet) -> u64 {
+        let mut place = vec![0; self.needing.len()];
+        hot.rows.iter().zip(1..).for_each(|(&row, nth)| place[row as usize] = nth);
+        let last =
+            |&transaction: &usize| self.rows_of.get(transaction).iter().map(|&row| place[row as usize]).max();
+        hot.completed.iter().filter_map(last).sum()
     }
 
     fn hot_set(&self, rows: Vec<u32>) -> HotSet {

@@ -89,4 +89,8 @@ fn the_first_rows_sent_complete_far_more_than_in_order_of_arrival() {
         |rows: &[u32]| completed_by(&transactions, |row| rows[..rows.len() / 5].contains(&row)).len();
     let (hot_first, as_arrived) = (after_a_fifth(&hot.rows), after_a_fifth(&arriving));
     assert!(hot_first * 2 > as_arrived * 3, "{hot_first} against {as_arrived}");
+    // One peel leaves the rows that a single transaction needs in no useful order.
+    let after_half =
+        |rows: &[u32]| completed_by(&transactions, |row| rows[..rows.len() / 2].contains(&row)).len();
+    assert!(after_half(&hot.rows) > after_half(&peel_once(&transactions, &[false; 2_000], usize::MAX).rows));
 }

@@ -362,6 +362,8 @@ impl State {
                 verdict.unleased.push(index);
             }
         }
+        let policy = asked.first().and_then(|first| self.rules.policy(&first.id.table));
+        verdict.weight = policy.map(|policy| policy.weight).filter(|weight| *weight != 1.0);
         verdict
     }
 }
