@@ -1,10 +1,15 @@
 //! `hotcell simulate` is repeatable, and the policies reach their reference figures on public data.
+//! The page on eviction runs as written.
 
 use std::collections::HashMap;
 use std::fs;
 use std::io::{BufRead, BufReader};
 
-use crate::support::{hotcell, shared_data};
+use hotcell::{Client, Error, EvictionPolicy, Record};
+
+use crate::support::{Kind, Launch, Origin, hotcell, shared_data, within};
+
+const PAGE: &str = include_str!("../../docs/eviction.md");
 
 /// For each trace and capacity: the policy's hit ratio, and the reference ratios by policy.
 async fn replayed(policy: &str) -> Vec<(f64, HashMap<String, String>)> {
@@ -94,4 +99,39 @@ async fn an_experiment_repeats_with_its_seed_and_writes_its_files() {
         assert!(fs::read_to_string(image).unwrap().starts_with("<svg"));
     }
     lifetimes("1").args(["--csv"]).args([plot.join("inside")]).run().await.failed_with("cannot write");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_page_on_eviction_runs_as_written() -> Result<(), Error> {
+    let blocks = |language| {
+        let blocks = PAGE.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
+        blocks.filter(|block| block.0 == language).map(|block| block.1).collect::<String>()
+    };
+    let tracks = "CREATE TABLE Track (id INTEGER PRIMARY KEY); INSERT INTO Track VALUES (1), (2), (3)";
+    let origin = Origin::new(Kind::Sqlite, tracks).await;
+    let server = Launch::on(&origin).config(blocks("toml")).start().await;
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("keys.txt"), "a\nb\na\n").unwrap();
+
+    let script = format!("hotcell() {{ \"$BINARY\" \"$@\"; }}\n{}", blocks("sh"));
+    let mut shell = tokio::process::Command::new("/bin/bash");
+    shell.args(["-ec", &script]).current_dir(&folder).env_clear().kill_on_drop(true);
+    shell
+        .env("BINARY", env!("CARGO_BIN_EXE_hotcell"))
+        .env("STATION", server.url())
+        .env("HOTCELL_DEADLINE", "30s");
+    let output = within("the page's commands", shell.output()).await.unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && printed.contains("Fetched 2 rows."), "{output:?}");
+
+    let (station, path) = (server.url(), folder.path().join("app.db"));
+    let db = Client::builder(station).replica(path).budget_mb(2).eviction(EvictionPolicy::Lru).open().await?;
+    assert!(db.get::<Record>("Track", 1).await?.value.is_some());
+    let squeezed = |text: &str| text.split_whitespace().collect::<String>();
+    assert!(squeezed(include_str!("policies_measure_up.rs")).contains(&squeezed(&blocks("rust"))));
+
+    for policy in EvictionPolicy::ALL {
+        assert!(PAGE.contains(&format!("\n| `{policy}` ")), "{policy}");
+    }
+    Ok(())
 }
