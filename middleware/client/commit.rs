@@ -109,14 +109,13 @@ impl Transaction {
     /// is empty again, so do the same work on it once more.
     pub async fn commit(&mut self) -> Result<Option<Outcome<()>>> {
         let online_only = self.online_only;
-        let is_written = |row: &&Arc<Row>| self.written.contains_key(&row.id);
-        let rewritten = self.draft.read.iter().map(|view| &view.row).filter(is_written).cloned().collect();
+        let contested = self.contested_rows();
         let uses_turn = self.attempts.turn.as_ref().is_some_and(|turn| self.written.contains_key(&turn.row));
         let (shared, draft) = (self.client.shared.clone(), self.take_draft());
         let has_selected = !draft.selected.is_empty();
         let ended = match draft.commit.writes.is_empty() {
             true => shared.validate(draft, online_only).await,
-            false => shared.submit(draft, online_only, self.attempts.number <= PATIENT_ATTEMPTS).await,
+            false => shared.submit(draft, online_only, &self.attempts).await,
         };
         let otherwise = match ended {
             Ok(Some(outcome)) => {
@@ -132,7 +131,15 @@ impl Transaction {
             }
             Err(error) => return Err(error),
         };
-        self.back_off(otherwise, rewritten).await.map(|()| None)
+        self.back_off(otherwise, contested).await.map(|()| None)
+    }
+
+    /// The rows at which a turn could help, in an order on which rivals agree: those that it writes come first.
+    fn contested_rows(&self) -> Vec<Arc<Row>> {
+        let read = self.draft.read.iter().filter(|_| !self.written.is_empty());
+        let mut rows: Vec<Arc<Row>> = read.map(|view| view.row.clone()).collect();
+        rows.sort_by_cached_key(|row| (!self.written.contains_key(&row.id), row.id.locus()));
+        rows
     }
 
     fn take_draft(&mut self) -> Draft {
@@ -142,9 +149,9 @@ impl Transaction {
         std::mem::replace(&mut self.draft, next)
     }
 
-    /// Waits for a turn at the one of the `rewritten` rows that was lost to a rival. Failing that, it waits a random
+    /// Waits for a turn at the one of the `contested` rows that a rival has changed. Failing that, it waits a random
     /// time that grows with the attempts, in units of what one takes, so that rivals spread out on any link.
-    async fn back_off(&mut self, when_exhausted: Error, rewritten: Vec<Arc<Row>>) -> Result<()> {
+    async fn back_off(&mut self, when_exhausted: Error, contested: Vec<Arc<Row>>) -> Result<()> {
         if self.attempts.number == MAX_ATTEMPTS {
             return Err(when_exhausted);
         }
@@ -154,11 +161,11 @@ impl Transaction {
         let pause = (unit * (1 << self.attempts.number.min(6))).min(MAX_BACKOFF).mul_f64(fastrand::f64());
         let pause_ends = Instant::now() + pause;
         // A turn that did not help may be one that the station had no room to give.
-        let was_in_vain = self.attempts.turn.take().is_some();
-        if was_in_vain {
+        if let Some(mut in_vain) = self.attempts.turn.take() {
+            in_vain.give_back().await;
             sleep_until(pause_ends).await;
         }
-        self.attempts.turn = Turn::take(shared, rewritten).await;
+        self.attempts.turn = Turn::take(shared, contested).await;
         if self.attempts.turn.is_none() {
             sleep_until(pause_ends).await;
         }
@@ -174,16 +181,17 @@ impl Shared {
         &self,
         mut draft: Draft,
         online_only: bool,
-        patient: bool,
+        attempts: &Attempts,
     ) -> Result<Option<Outcome<()>>> {
         let deadline = self.deadline();
         let online = match self.by(deadline, self.online(online_only)).await {
             Err(error) if online_only => return Err(error),
             reached => reached.is_ok(),
         };
-        let mut indications = 0;
+        let (mut indications, patient) = (0, attempts.number <= PATIENT_ATTEMPTS);
         let awaited = loop {
-            let heeds = online && indications < MAX_INDICATIONS;
+            // Two that each have a turn would wait for each other.
+            let heeds = online && indications < MAX_INDICATIONS && attempts.turn.is_none();
             let enqueuing = self.call(move |replica| {
                 match heeds && replica.is_indicated(draft.read.iter().map(|view| &view.row.id)) {
                     true => Ok(Err(draft)),

@@ -107,6 +107,9 @@ pub struct ReleaseRequest {
     /// The ids of pins and selections. A client never uses a released id again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ids: Vec<u64>,
+    /// Rows at which the link gives its turn back. Their affiliations stay.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub turns: Vec<RowId>,
     /// Ends the link itself.
     #[serde(default, skip_serializing_if = "is_default")]
     pub close: bool,

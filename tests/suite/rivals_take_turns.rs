@@ -112,6 +112,40 @@ async fn a_transaction_that_lost_its_row_takes_a_turn_and_gives_it_back_unused()
     assert_eq!(client.status().await.unwrap().counters.commits_sent, 0);
     drop(transaction);
     assert_eq!(holder.told().await, told("retraction"));
-    let leases = async || server.http().metric("affiliations").await;
-    eventually_eq("the row is released", 1, leases).await;
+    assert_eq!(server.http().metric("affiliations").await, 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn transactions_over_a_busy_row_and_another_all_get_through() {
+    let origin = Origin::new(Kind::Sqlite, &format!("{SHOP} INSERT INTO item VALUES (3, 0, 'ann')")).await;
+    let server = Server::start(&origin).await;
+    let devices: Vec<Device> = (0..5).map(|_| Device::new(server.url())).collect();
+    let clients = join_all(devices.iter().map(Device::open)).await;
+    let step = async |client: &hotcell::Client, read: [i64; 2], written: &[i64]| {
+        let stepping = client.transaction(async |tx| {
+            let rows = tx.get_many::<(i64, i64, String)>("item", read).await?;
+            let mut rows = rows.into_iter().flatten().filter(|row| written.contains(&row.0));
+            rows.try_for_each(|(id, stock, _)| tx.update("item", id, json!({"stock": stock + 1})))
+        });
+        assert!(stepping.await.unwrap().is_committed());
+    };
+    // The rivals go on until the one that only reads their row has got through.
+    let is_done = std::cell::Cell::new(false);
+    let rivals = clients[1..].iter().zip([[1, 2], [2, 1]].into_iter().cycle()).map(async |(client, rows)| {
+        let mut steps = 0;
+        while !is_done.get() {
+            step(client, rows, &rows).await;
+            steps += 1;
+        }
+        steps
+    });
+    let bystander = async {
+        for _ in 0..5 {
+            step(&clients[0], [1, 3], &[3]).await;
+        }
+        is_done.set(true);
+    };
+    let (steps, ()) = within("all get through", async { tokio::join!(join_all(rivals), bystander) }).await;
+    assert_eq!(origin.integer("SELECT stock FROM item WHERE id = 2").await, steps.into_iter().sum::<i64>());
+    assert_eq!(origin.integer("SELECT stock FROM item WHERE id = 3").await, 5);
 }

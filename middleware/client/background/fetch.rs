@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::client::replica::{Replica, View, hot_first};
+use crate::client::replica::{Asked, Replica, View, hot_first};
 use crate::client::shared::{MAX_ROUNDS, applied, unsteady};
 use crate::client::{Error, Result, Shared};
-use crate::schema::message::ReadReply;
+use crate::schema::message::{ReadReply, ReadRequest};
 use crate::schema::{Map, Row, RowId, Set};
 
 const MAX_REQUESTS: usize = 4;
@@ -61,6 +61,16 @@ impl Shared {
         then: impl FnOnce(&mut Replica, Map<RowId, View>) -> Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
         let (asked, request) = self.worker.call(move |replica| replica.ask(&ids, latest)).await?;
+        self.send_read(asked, request, then).await
+    }
+
+    /// The rest of [`Self::read_rows`], once the replica has made the request.
+    pub async fn send_read<T: Send + 'static>(
+        &self,
+        asked: Asked,
+        request: ReadRequest,
+        then: impl FnOnce(&mut Replica, Map<RowId, View>) -> Result<T> + Send + 'static,
+    ) -> Result<Option<T>> {
         let reply: ReadReply = self.post("/v1/read", request).await?;
         self.line_up(&asked.ticket, &reply.basis, applied).await?;
         self.worker

@@ -34,7 +34,7 @@ impl Shared {
                 let ids = released.ids.split_off(released.ids.len().saturating_sub(limits.rows.max(1)));
                 self.tell(
                     "/v1/release",
-                    ReleaseRequest { link: released.link.clone(), rows, ids, close: false },
+                    ReleaseRequest { link: released.link.clone(), rows, ids, ..ReleaseRequest::default() },
                 )
                 .await?;
             }

@@ -40,6 +40,7 @@ pub use catch_up::{CatchUp, Finish};
 pub use conflicts::Known;
 pub use enqueue::{Draft, Selected, Validation};
 pub use events::Event;
+pub use install::Asked;
 pub use listing::Listing;
 pub use load::Loading;
 pub use migrate::another_user;

@@ -18,7 +18,7 @@ const WATCHER_REST: Duration = Duration::from_millis(1);
 pub struct Alarm {
     state: Mutex<State>,
     bell: Condvar,
-    /// While our writer is at work, the writes to the file are its own, and it will ring by itself.
+    /// While our writer holds the lock, the writes to the file are its own, and it will ring by itself.
     muted: AtomicBool,
 }
 

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::alarm::Alarm;
 use super::attachment::Attachment;
 use super::file::{self, Open, Stat};
 use super::trouble::Trouble;
@@ -67,7 +66,7 @@ impl Trimmer {
         let is_due = excess()? != (None, None);
         drop(snapshot);
         if !is_due {
-            self.empty_quiet_wal(&connection, attachment, &shared.alarm)?;
+            self.empty_quiet_wal(&connection, attachment)?;
             return Ok(false);
         }
         let transaction = Open::for_writing(&connection)?;
@@ -91,18 +90,12 @@ impl Trimmer {
         chrono::Utc::now().timestamp().min(steady_s)
     }
 
-    fn empty_quiet_wal(
-        &mut self,
-        connection: &Connection,
-        attachment: &Attachment,
-        alarm: &Alarm,
-    ) -> rusqlite::Result<()> {
+    fn empty_quiet_wal(&mut self, connection: &Connection, attachment: &Attachment) -> rusqlite::Result<()> {
         let wal = Stat::of(&attachment.wal_path);
         if wal != self.wal.0 {
             self.wal = (wal, Instant::now());
         } else if wal.is_some_and(|wal| wal.bytes > 0) && self.wal.1.elapsed() >= QUIET_TIME {
             self.wal.1 = Instant::now();
-            let _muted = alarm.mute();
             // The copying needs no lock. Only the truncation does, and it must not wait for a reader.
             let is_copied = |row: &rusqlite::Row<'_>| Ok(row.get::<_, i64>(1)? == row.get::<_, i64>(2)?);
             if connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], is_copied)? {

@@ -127,7 +127,6 @@ impl State {
         });
         let mut notices = Notices::default();
         for (id, mean) in rows {
-            self.end_turn(&id, key);
             let has_room =
                 self.links.affiliation_bytes < self.links.budget_bytes / 2 && id.bytes() <= MEAN_BYTES;
             let Some(link) = self.links.all.get_mut(&key) else { return };

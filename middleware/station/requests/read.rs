@@ -172,7 +172,10 @@ impl Core {
     }
 
     pub fn release(&self, caller: &Caller, request: &ReleaseRequest) -> Result<(), Problem> {
-        self.check_rows(request.rows.len().max(request.ids.len()), "rows in a release")?;
+        self.check_rows(
+            request.rows.len().max(request.ids.len()).max(request.turns.len()),
+            "rows in a release",
+        )?;
         let view = self.gather(caller).authority.view.clone();
         let rows = request
             .rows
@@ -183,6 +186,9 @@ impl Core {
         let ended =
             || Problem::new(Code::UnknownLink, "the link has ended; open a new one with GET /v1/events");
         let key = state.links.find(Some(&request.link), caller).ok_or_else(ended)?;
+        for id in request.turns.iter().filter_map(|id| view.row_id(&id.table, &id.key).ok()) {
+            state.end_turn(&id, key);
+        }
         state.release(key, request, rows);
         Ok(())
     }
