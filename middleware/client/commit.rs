@@ -119,7 +119,9 @@ impl Transaction {
         };
         let otherwise = match ended {
             Ok(Some(outcome)) => {
-                self.attempts.turn.take().filter(|_| uses_turn).map(Turn::use_up);
+                if let Some(turn) = self.attempts.turn.take().filter(|_| uses_turn) {
+                    turn.use_up();
+                }
                 return Ok(Some(Outcome { attempts: self.attempts.number, ..outcome }));
             }
             Ok(None) => Error::Unavailable(

@@ -98,7 +98,7 @@ impl State {
             underway.commits -= 1;
             let mut tell = |key| told.entry(key).or_default().push(id.clone());
             if underway.commits > 0 {
-                underway.left_to().filter(|key| underway.indicated.remove(key)).map(tell);
+                underway.left_to().filter(|key| underway.indicated.remove(key)).into_iter().for_each(tell);
             } else if let Some(Underway { indicated, waiting, .. }) = self.links.underway.remove(id) {
                 indicated.into_iter().for_each(&mut tell);
                 queues.extend((!waiting.is_empty()).then_some((id, waiting)));

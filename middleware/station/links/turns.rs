@@ -3,6 +3,7 @@
 //! To other links a turn looks like a commit on its way, so their transactions wait rather than collide.
 //! It locks nothing: every commit still goes to the origin at once.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,7 +39,7 @@ impl State {
     }
 
     /// Gives a row to which no commit is on its way to the first that still waits for it.
-    pub(super) fn pass_turn(&mut self, id: &RowId, mut waiting: std::collections::VecDeque<Waiting>) {
+    pub(super) fn pass_turn(&mut self, id: &RowId, mut waiting: VecDeque<Waiting>) {
         while let Some((turn, granted)) = waiting.pop_front() {
             if granted.send(()).is_ok() {
                 self.indicate(std::slice::from_ref(id), Some(turn.link));
