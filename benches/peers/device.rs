@@ -10,13 +10,13 @@ use crate::proxy::{Proxy, Shape};
 use crate::report::{ROUNDS, Report, Series, Unit};
 use crate::servers::Server;
 
-const ROUND_TRIP: Duration = Duration::from_millis(100);
+pub const ROUND_TRIP: Duration = Duration::from_millis(100);
 
 pub async fn open(station: &str, folder: &Path) -> Client {
     Client::builder(station).replica(folder.join("replica.db")).open().await.unwrap()
 }
 
-async fn shaped(server: &Server, shape: Shape) -> Proxy {
+pub async fn shaped(server: &Server, shape: Shape) -> Proxy {
     let proxy = Proxy::start(shape).await.unwrap();
     proxy.aim(Some(server.address));
     proxy

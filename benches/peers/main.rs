@@ -27,6 +27,7 @@ type Benchmark = for<'a> fn(&'a mut Report) -> Pin<Box<dyn Future<Output = ()> +
 
 const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("reads", |report| Box::pin(reads::cached(report))),
+    ("other-reads", |report| Box::pin(others::reads(report))),
     ("fan-out", |report| Box::pin(links::fan_out(report))),
     ("outside", |report| Box::pin(links::outside_commit(report))),
     ("idle-links", |report| Box::pin(links::idle_memory(report))),
@@ -37,8 +38,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("catch-up", |report| Box::pin(device::catch_up(report))),
     ("hot-row", |report| Box::pin(hot_row::contended(report))),
     ("delay", |report| Box::pin(device::round_trips(report))),
+    ("distant", |report| Box::pin(scaling::distant_clients(report))),
     ("hot-first", |report| Box::pin(device::hot_first(report))),
-    ("other-reads", |report| Box::pin(others::reads(report))),
     ("other-sync", |report| Box::pin(others::sync(report))),
     ("outbox", |report| Box::pin(scaling::outbox(report))),
     ("pins", |report| Box::pin(scaling::pins(report))),

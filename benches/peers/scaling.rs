@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::commits::validated_rate;
 use crate::data::{Database, ROWS, folder, ms_since};
-use crate::device::open;
+use crate::device::{ROUND_TRIP, open, shaped};
+use crate::proxy::Shape;
 use crate::reads::{ROW_PATH, fill, wrk};
 use crate::report::{Report, Series, Unit};
 use crate::servers::{HOTCELL, Server, memory_kib};
@@ -42,6 +43,39 @@ pub async fn outbox(report: &mut Report) {
     }
     report.compare("queueing 10,000 transactions", Unit::Scale("ms"), &queueing[0], "1,000", &queueing[1]);
     report.compare("draining 10,000 transactions", Unit::Scale("ms"), &draining[0], "1,000", &draining[1]);
+}
+
+/// 64 clients that each wait for every reply, beside the rate that the delay alone allows them.
+pub async fn distant_clients(report: &mut Report) {
+    const CLIENTS: i64 = 64;
+    const EACH: i64 = 20;
+    let database = Database::new(ROWS);
+    let station = Server::station(&database, "");
+    fill(&station, ROWS).await;
+    let link = shaped(&station, Shape { delay: ROUND_TRIP / 2, bytes_per_second: None }).await;
+    let address = link.url().trim_start_matches("http://").parse().unwrap();
+    let limit = Series(vec![CLIENTS as f64 / ROUND_TRIP.as_secs_f64(); ROUNDS]);
+    for (work, commits) in [("reads", false), ("commits", true)] {
+        let client = async |_| {
+            let mut wire = Wire::to(address).await;
+            for key in (0..EACH).map(|_| fastrand::i64(1..=ROWS)) {
+                if commits { wire.restock(key).await } else { drop(wire.hold("0", key).await) }
+            }
+        };
+        let mut rates = Series::default();
+        for _ in 0..ROUNDS {
+            let began = Instant::now();
+            futures_util::future::join_all((0..CLIENTS).map(client)).await;
+            rates.push((CLIENTS * EACH) as f64 / began.elapsed().as_secs_f64());
+        }
+        report.compare(
+            &format!("100 ms away: 64 clients' {work}"),
+            Unit::Scale("/s"),
+            &rates,
+            "the delay's limit",
+            &limit,
+        );
+    }
 }
 
 /// The station's CPU time for a change, with a pin on each of so many values of one column.
