@@ -9,6 +9,7 @@ use crate::data::{Database, Item, ROWS, SCHEMA, connect, folder, insert, items, 
 use crate::proxy::{Proxy, Shape};
 use crate::report::{ROUNDS, Report, Series, Unit};
 use crate::servers::Server;
+use crate::wire::Wire;
 
 pub const ROUND_TRIP: Duration = Duration::from_millis(100);
 
@@ -99,6 +100,8 @@ pub async fn catch_up(report: &mut Report) {
     let mut bytes = Series::default();
     for round in 0..ROUNDS {
         change_a_thousand(&database, round);
+        // Changes that reach the station after the client has returned are no catch-up: they come as events.
+        Wire::to(station.address).await.post("/v1/read", r#"{"rows":[],"latest":true}"#).await;
         let link = counting(&station).await;
         let client = open(&link.url(), folder.path()).await;
         client.sync().await.unwrap();
