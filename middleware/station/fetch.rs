@@ -97,13 +97,12 @@ impl Core {
             }
         }
         for (id, (version, stored_generation)) in &rows {
-            match stored_generation {
-                // Even one in doubt is kept, to be served as expired while the origin is out of reach.
-                Some(generation) => {
-                    let due_ms = state.due_ms(id, now_ms);
-                    state.memory.insert(version.clone(), *generation, due_ms, now_ms);
-                }
-                None => state.install(version.clone(), now_ms),
+            // Even one in doubt is kept, to be served as expired while the origin is out of reach.
+            let (generation, due_ms) =
+                (stored_generation.unwrap_or(state.generation), state.due_ms(id, now_ms));
+            state.memory.insert(version.clone(), generation, due_ms, now_ms);
+            if stored_generation.is_none() {
+                state.behind.offer_row(Stored { row: version.row.clone(), generation });
             }
         }
         read.map(|_| Arc::new(rows.into_iter().map(|(id, (version, _))| (id, version)).collect()))

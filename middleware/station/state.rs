@@ -101,7 +101,7 @@ impl State {
             tables: saved.tables,
             memory: Memory::new(config.station.eviction, config.station.memory - statistics_bytes),
             statistics: Statistics::new(statistics_bytes),
-            behind: Behind::new(has_store),
+            behind: Behind::new(has_store, config.station.memory),
             fetching: Map::default(),
             selections: Selections::new(config.limits.selection_memory),
             links: Links::new(&config.limits),

@@ -9,6 +9,8 @@ use crate::schema::{Map, RowId};
 /// Past this, the store has fallen behind for good, and is emptied rather than left with stale rows.
 const MAX_BYTES: usize = 128 << 20;
 const ENTRY_BYTES: usize = 150;
+/// Rows that were only fetched may wait up to a quarter of the memory budget, and always up to this much.
+const MIN_OFFERED_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Default)]
 pub struct Unwritten {
@@ -23,6 +25,7 @@ pub struct Unwritten {
 #[derive(Debug)]
 pub struct Behind {
     has_store: bool,
+    max_offered_bytes: usize,
     waiting: Unwritten,
     writing: Arc<Unwritten>,
 }
@@ -33,8 +36,9 @@ pub enum Lookup {
 }
 
 impl Behind {
-    pub fn new(has_store: bool) -> Behind {
-        Behind { has_store, waiting: Unwritten::default(), writing: Arc::default() }
+    pub fn new(has_store: bool, memory_bytes: usize) -> Behind {
+        let max_offered_bytes = (memory_bytes / 4).clamp(MIN_OFFERED_BYTES, MAX_BYTES / 2);
+        Behind { has_store, max_offered_bytes, waiting: Unwritten::default(), writing: Arc::default() }
     }
 
     pub fn put_row(&mut self, id: &RowId, stored: Option<Stored>) {
@@ -46,6 +50,13 @@ impl Behind {
             if self.waiting.bytes > MAX_BYTES {
                 self.waiting = Unwritten { wipe: true, ..Unwritten::default() };
             }
+        }
+    }
+
+    /// For a row that has not changed, which the store can do without while it is behind.
+    pub fn offer_row(&mut self, stored: Stored) {
+        if self.waiting.bytes < self.max_offered_bytes {
+            self.put_row(&stored.row.id.clone(), Some(stored));
         }
     }
 
@@ -71,9 +82,9 @@ impl Behind {
         self.waiting.wipe = true;
     }
 
-    /// The share of the bound that is used.
+    /// The share that is used of the room for offered rows.
     pub fn fullness(&self) -> f64 {
-        self.waiting.bytes as f64 / MAX_BYTES as f64
+        self.waiting.bytes as f64 / self.max_offered_bytes as f64
     }
 
     pub fn begin_write(&mut self) -> Arc<Unwritten> {
@@ -84,5 +95,28 @@ impl Behind {
     pub fn end_write(&mut self, succeeded: bool) {
         self.writing = Arc::default();
         self.waiting.wipe |= !succeeded;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::schema::Row;
+    use crate::schema::table::tests::table;
+
+    #[test]
+    fn fetched_rows_wait_only_within_their_room_but_every_change_is_noted() {
+        let table = table("t", &[("id", "INTEGER"), ("text", "TEXT")]);
+        let stored = |id: i64| {
+            let row = Row::present(table.clone(), vec![id.into(), "x".repeat(1 << 20).into()]);
+            Stored { row: Arc::new(row), generation: 0 }
+        };
+        let mut behind = Behind::new(true, 0);
+        (0..200).for_each(|id| behind.offer_row(stored(id)));
+        let changed = stored(200).row.id.clone();
+        behind.put_row(&changed, None);
+        assert!(matches!(behind.lookup(&changed), Lookup::Known(None)));
+        let unwritten = behind.begin_write();
+        assert_eq!((unwritten.rows.len(), unwritten.wipe), (MIN_OFFERED_BYTES / (1 << 20) + 1, false));
     }
 }
