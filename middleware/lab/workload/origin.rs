@@ -15,7 +15,7 @@ use super::layout::{
 use super::mix::Mix;
 use super::program::{Session, filler};
 use super::record::Recorder;
-use super::{Plan, Result};
+use super::{PATIENCE, Plan, Result};
 use crate::Value;
 use crate::lab::checker::{Attempt, Event, Item, Outcome, Stamp, State};
 use crate::schema::quote;
@@ -87,7 +87,14 @@ pub async fn state(database: &Database, layout: &Layout) -> Result<State> {
 /// The outside writer. It also keeps the clock row going, from which clients learn how long a commit takes
 /// to reach them.
 pub async fn write(place: Place, plan: Arc<Plan>, recorder: Recorder, stop: CancellationToken) -> Result<()> {
-    let mut database = place.connect().await?;
+    let deadline = Instant::now() + PATIENCE;
+    let mut database = loop {
+        match place.connect().await {
+            // The first fault may be restarting the origin just now.
+            Err(_) if Instant::now() < deadline => tokio::time::sleep(TICK).await,
+            connected => break connected?,
+        }
+    };
     let mut mix = Mix::new(&plan, Stamp::OUTSIDE_WRITER, 0);
     let rate = plan.settings.outside_rate;
     let mut turns =
