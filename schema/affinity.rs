@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Value;
 
+/// SQLite's affinity: the type that a column prefers for its values.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -21,6 +22,7 @@ pub enum Affinity {
     Blob,
 }
 
+/// How text is compared, as in SQLite.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::table::Comparison;
 use super::{Code, Map, Problem, RowId, Table, Value};
 
+/// The kind of database at the root.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -20,6 +21,7 @@ pub enum Dialect {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Skipped {
+    /// As the origin spells it.
     pub name: String,
     /// The cause and the remedy.
     pub reason: String,
@@ -35,8 +37,10 @@ pub struct CatalogSpec {
     /// A SQLite file in UTF-16, which orders text beyond ASCII otherwise than a replica does.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub utf16: bool,
+    /// The served tables, by name.
     #[cfg_attr(feature = "station", schema(value_type = Vec<super::TableSpec>))]
     pub tables: Vec<Arc<Table>>,
+    /// What is not served.
     pub skipped: Vec<Skipped>,
 }
 

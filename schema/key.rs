@@ -92,11 +92,12 @@ impl<'de> Deserialize<'de> for Key {
     }
 }
 
-/// Names one row. Make it with [`Table::row_id`](super::Table::row_id), so that equal keys are one key;
-/// one that came over the wire goes through [`Catalog::row_id`](super::Catalog::row_id) first.
+/// Names one row.
+// Make it with `Table::row_id`, so that equal keys are one key; one from the wire, with `Catalog::row_id`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct RowId {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,

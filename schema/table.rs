@@ -25,10 +25,12 @@ pub enum Comparison {
     Opaque,
 }
 
+/// A served column.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct Column {
+    /// As the origin spells it.
     pub name: String,
     /// The type as the origin declares it.
     #[serde(rename = "type")]
@@ -38,6 +40,7 @@ pub struct Column {
     pub collation: Collation,
     #[serde(skip_serializing_if = "is_default")]
     pub comparison: Comparison,
+    /// The origin refuses NULL in it.
     #[serde(skip_serializing_if = "is_default")]
     pub not_null: bool,
     /// The origin fills the column in when an insert leaves it out.
@@ -79,16 +82,21 @@ pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Index {
+    /// As the origin spells it.
     pub name: String,
+    /// In the index's order.
     pub columns: Vec<IndexColumn>,
 }
 
+/// One term of an index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct IndexColumn {
+    /// The column's name.
     pub name: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub collation: Collation,
+    /// Sorted from the highest value down.
     #[serde(default, skip_serializing_if = "is_default")]
     pub descending: bool,
 }
@@ -98,10 +106,12 @@ pub struct IndexColumn {
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct TableSpec {
+    /// As the origin spells it.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub name: Arc<str>,
     /// The key's columns. A table with no key names SQLite's rowid here, which is not among `columns`.
     pub key: Vec<String>,
+    /// In the table's order.
     pub columns: Vec<Column>,
     /// How the key compares each of its columns, when its index overrides their own collations.
     #[serde(skip_serializing_if = "is_default")]
@@ -109,6 +119,7 @@ pub struct TableSpec {
     /// The origin chooses the key when an insert leaves it out.
     #[serde(skip_serializing_if = "is_default")]
     pub generated_key: bool,
+    /// Those that a replica mirrors.
     #[serde(skip_serializing_if = "is_default")]
     pub indexes: Vec<Index>,
 }

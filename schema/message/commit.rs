@@ -70,14 +70,18 @@ impl Commit {
     }
 }
 
+/// A row that a transaction read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Read {
+    /// The table's name.
     pub table: String,
+    /// The row's key.
     pub key: Vec<Operand>,
     /// The version that was read or, with `through`, the one that the pending writes were laid over.
     pub tag: Tag,
+    /// Given when the row had pending writes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub through: Option<Through>,
 }
@@ -91,6 +95,7 @@ pub struct Through {
     pub last: TransactionId,
 }
 
+/// A selection that a transaction read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionRead {
@@ -102,13 +107,14 @@ pub struct SelectionRead {
     pub except: Vec<Vec<Operand>>,
 }
 
-/// `follows` names the latest earlier transaction that was pending on the same row, which links the
-/// chain that [`Through`] relies on. It is no dependency by itself.
+/// A change to one row. `follows` links the chain that a read's `through` relies on, and is no dependency
+/// by itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(tag = "op", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Write {
     Insert {
+        /// The table's name.
         table: String,
         /// What `key_of` calls this row's key.
         #[serde(default, rename = "as", skip_serializing_if = "is_default")]
@@ -116,11 +122,14 @@ pub enum Write {
         #[serde(default)]
         #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Operands))]
         values: Named<Operand>,
+        /// The latest earlier transaction that was pending on the row.
         #[serde(default, skip_serializing_if = "is_default")]
         follows: Option<TransactionId>,
     },
     Update {
+        /// The table's name.
         table: String,
+        /// The row's key.
         key: Vec<Operand>,
         /// The columns to set; the others stay.
         #[serde(default, skip_serializing_if = "Named::is_empty")]
@@ -130,12 +139,16 @@ pub enum Write {
         #[serde(default, skip_serializing_if = "Named::is_empty")]
         #[cfg_attr(feature = "station", schema(value_type = crate::schema::described::Values))]
         add: Named<Value>,
+        /// The latest earlier transaction that was pending on the row.
         #[serde(default, skip_serializing_if = "is_default")]
         follows: Option<TransactionId>,
     },
     Delete {
+        /// The table's name.
         table: String,
+        /// The row's key.
         key: Vec<Operand>,
+        /// The latest earlier transaction that was pending on the row.
         #[serde(default, skip_serializing_if = "is_default")]
         follows: Option<TransactionId>,
     },
@@ -152,8 +165,10 @@ impl Write {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Decision {
+    /// The commit's own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub client: Option<String>,
+    /// The commit's own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub seq: Option<u64>,
     #[serde(flatten)]
@@ -168,6 +183,7 @@ pub struct Decision {
     pub rows: Vec<WireRow>,
 }
 
+/// How a commit ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -180,6 +196,7 @@ pub enum Verdict {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CommitsRequest {
+    /// Oldest first.
     pub commits: Vec<Commit>,
 }
 
@@ -187,5 +204,6 @@ pub struct CommitsRequest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CommitsReply {
+    /// In the request's order.
     pub decisions: Vec<Decision>,
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::schema::table::is_default;
 use crate::schema::{Key, Named, Position, RowId, Tag, Value};
 
+/// The first event of a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Hello {
@@ -43,6 +44,7 @@ pub struct Heartbeat {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Indication {
+    /// Those that the link holds.
     pub rows: Vec<RowId>,
 }
 
@@ -51,6 +53,7 @@ pub struct Indication {
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Confirmation {
     pub position: Position,
+    /// Each changed row, once.
     pub rows: Vec<ConfirmedRow>,
     /// The ids of selections that changed. Their affiliations have ended.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -69,17 +72,22 @@ pub struct Confirmation {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ConfirmedRow {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
+    /// The new version's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tag: Option<Tag>,
+    /// The new values.
     #[serde(default, skip_serializing_if = "is_default")]
     #[cfg_attr(feature = "station", schema(value_type = Option<crate::schema::described::Values>))]
     pub values: Option<Named<Value>>,
+    /// When the station saw the change.
     #[serde(default, skip_serializing_if = "is_default")]
     #[cfg_attr(feature = "station", schema(value_type = Option<String>, format = DateTime))]
     pub updated_at: Option<DateTime<Utc>>,
+    /// The new version's lifetime.
     #[serde(default, skip_serializing_if = "is_default")]
     pub lifetime_ms: u64,
     /// The lifetime is an AVI or fixed, and ends when it says.
@@ -94,6 +102,7 @@ pub struct ConfirmedRow {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct Reset {
+    /// For people to read.
     pub reason: String,
 }
 
@@ -101,7 +110,9 @@ pub struct Reset {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReleaseRequest {
+    /// The link that holds them.
     pub link: String,
+    /// The rows to release.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rows: Vec<ReleasedRow>,
     /// The ids of pins and selections. A client never uses a released id again.
@@ -115,9 +126,11 @@ pub struct ReleaseRequest {
     pub close: bool,
 }
 
+/// A row that the client no longer holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReleasedRow {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,

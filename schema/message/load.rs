@@ -13,11 +13,13 @@ pub const LOAD_MEDIA_TYPE: &str = "application/vnd.hotcell.load.v1";
 const MAX_FRAME_BYTES: usize = 256 << 20;
 const HEADER_BYTES: usize = 5;
 
+/// Asks for all the rows of a selection, in key order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct LoadRequest {
     #[serde(flatten)]
     pub selection: SelectionSpec,
+    /// The rows are no older than this.
     #[serde(default, skip_serializing_if = "is_default")]
     pub after: Option<Position>,
     /// Resumes a load: the key of the last row received, as the origin spells it.

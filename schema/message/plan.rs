@@ -7,12 +7,15 @@ use serde::{Deserialize, Serialize};
 use crate::schema::table::is_default;
 use crate::schema::{Key, RowId, Tag};
 
+/// Asks which rows to fetch first.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanRequest {
+    /// For each expected transaction, the rows that it reads.
     pub transactions: Vec<Vec<RowId>>,
     /// How many rows the hot set may have.
     pub budget: usize,
+    /// Those of the rows that the client holds.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub held: Vec<PlanHeld>,
 }
@@ -21,11 +24,14 @@ pub struct PlanRequest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanHeld {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
+    /// The version that the client holds.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tag: Option<Tag>,
+    /// The client knows that it must read the row again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub doubted: bool,
     /// Since the copy was refreshed, or the row was first wanted.
@@ -33,9 +39,11 @@ pub struct PlanHeld {
     pub waited_ms: Option<u64>,
 }
 
+/// The order in which to fetch rows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PlanReply {
+    /// The rows that complete the most transactions, in the order to fetch them.
     pub hot: Vec<RowId>,
     /// The indexes of the transactions that the hot and held rows complete.
     pub completed: Vec<usize>,
@@ -43,21 +51,27 @@ pub struct PlanReply {
     pub queue: Vec<QueuedRow>,
 }
 
+/// A row to fetch after the hot set.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct QueuedRow {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
+    /// Its in-demand priority.
     pub priority: f64,
 }
 
+/// The cell's hot set.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HotReply {
+    /// Those of its rows that the caller may read.
     pub hot: Vec<RowId>,
-    /// The size of the window that the set was learned from, and how much of it the set completes.
+    /// How many transactions the set was learned from.
     pub transactions: usize,
+    /// How many of those it completes.
     pub completed: usize,
 }
 
@@ -65,5 +79,6 @@ pub struct HotReply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HotRequest {
+    /// For each, the rows that it read.
     pub transactions: Vec<Vec<RowId>>,
 }

@@ -9,6 +9,7 @@ use crate::schema::codec::Packed;
 use crate::schema::table::is_default;
 use crate::schema::{Catalog, Code, Freshness, Key, Named, Position, Problem, Row, RowId, Table, Tag, Value};
 
+/// What the caller may use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct TablesReply {
@@ -75,9 +76,11 @@ pub struct Basis {
     pub report: Option<Packed>,
 }
 
+/// Asks for rows by key, all from one position.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReadRequest {
+    /// At most `limits.rows`.
     pub rows: Vec<WantedRow>,
     #[serde(flatten)]
     pub standing: Standing,
@@ -89,9 +92,11 @@ pub struct ReadRequest {
     pub turn: bool,
 }
 
+/// A row to read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct WantedRow {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,
@@ -103,6 +108,7 @@ pub struct WantedRow {
     pub watch: bool,
 }
 
+/// The rows that were asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct ReadReply {
@@ -116,6 +122,7 @@ pub struct ReadReply {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema), schema(as = Row))]
 pub struct WireRow {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub key: Key,

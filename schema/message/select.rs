@@ -10,6 +10,7 @@ use crate::schema::{Freshness, Tag, Value};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectionSpec {
+    /// The table's name.
     pub table: String,
     /// A subset of SQL's WHERE. Without it, every row.
     #[serde(default, rename = "where", alias = "filter", skip_serializing_if = "is_default")]
@@ -18,6 +19,7 @@ pub struct SelectionSpec {
     #[serde(default, skip_serializing_if = "is_default")]
     #[cfg_attr(feature = "station", schema(value_type = Vec<crate::schema::described::Scalar>))]
     pub params: Vec<Value>,
+    /// Without it, by key.
     #[serde(default, skip_serializing_if = "is_default")]
     pub order: Option<OrderSpec>,
     /// The most rows on the page.
@@ -37,6 +39,7 @@ pub enum OrderSpec {
     Terms(Vec<String>),
 }
 
+/// Asks for a page of a selection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectRequest {
@@ -55,6 +58,7 @@ pub struct SelectRequest {
     pub latest: bool,
 }
 
+/// A page of a selection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SelectReply {
@@ -73,6 +77,7 @@ pub struct SelectReply {
     /// Present when more rows follow.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cursor: Option<String>,
+    /// In the selection's order.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rows: Vec<WireRow>,
 }

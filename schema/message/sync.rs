@@ -10,6 +10,7 @@ use crate::schema::table::is_default;
 use crate::schema::tag::hash_key;
 use crate::schema::{Freshness, Position, Problem, Tag, Value};
 
+/// Asks what has changed of all that a returning client holds.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SyncRequest {
@@ -18,8 +19,10 @@ pub struct SyncRequest {
     /// Where the rows sent without tags were current.
     #[serde(default, skip_serializing_if = "is_default")]
     pub since: Option<Position>,
+    /// Single rows, in groups.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub held: Vec<HeldRows>,
+    /// The pins to catch up.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pins: Vec<PinRequest>,
     /// From a client that returns in broadcast mode: how many rows it holds. The report schemes learn from it.
@@ -30,9 +33,11 @@ pub struct SyncRequest {
     pub reports_read: u64,
 }
 
+/// Held rows of one table.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct HeldRows {
+    /// The table's name.
     #[cfg_attr(feature = "station", schema(value_type = String))]
     pub table: Arc<str>,
     pub keys: Packed,
@@ -41,6 +46,7 @@ pub struct HeldRows {
     pub tags: Option<Packed>,
 }
 
+/// A pin to catch up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PinRequest {
@@ -52,12 +58,15 @@ pub struct PinRequest {
     pub since: Position,
 }
 
+/// What has changed of all that the client named.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct SyncReply {
     #[serde(flatten)]
     pub basis: Basis,
+    /// The origin's id.
     pub origin: String,
+    /// The subject of the caller's token.
     #[serde(default, skip_serializing_if = "is_default")]
     pub user: Option<String>,
     /// The lease on every held row that no verdict lists.
@@ -65,6 +74,7 @@ pub struct SyncReply {
     /// One for each group of `held`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub held: Vec<HeldVerdict>,
+    /// One for each pin of the request.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pins: Vec<PinReply>,
     /// Given when the request had no link.
@@ -80,6 +90,7 @@ pub struct HeldVerdict {
     /// The station cannot tell from the position: send this group again, with tags.
     #[serde(skip_serializing_if = "is_default")]
     pub need_tags: bool,
+    /// To be read again.
     #[serde(skip_serializing_if = "is_default")]
     pub changed: Vec<u32>,
     /// Held as present, but now deleted or forbidden; also every row of a table that is gone.
@@ -97,6 +108,7 @@ pub struct HeldVerdict {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct PinReply {
+    /// As in the request.
     pub id: u64,
     /// The rows that changed since, and now match.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -104,6 +116,7 @@ pub struct PinReply {
     /// Keys that changed since, and do not match. Given in place of `tag`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub left: Option<Packed>,
+    /// Covers all the rows that now match.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tag: Option<Tag>,
     /// The station knows neither what changed nor the pin's tag.
@@ -128,6 +141,7 @@ pub struct BroadcastTerms {
     pub epoch: u64,
     /// The station's clock now, against which a report's `vouched_ms` gives its age, through any cache.
     pub clock_ms: u64,
+    /// The time from one report to the next.
     pub period_ms: u64,
     /// Tables that reports leave out. Their rows are fresh only at the moment of a read.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -145,6 +159,7 @@ pub struct BroadcastTerms {
 pub struct CompareRequest {
     #[serde(flatten)]
     pub selection: SelectionSpec,
+    /// The reply is no older than this.
     #[serde(default, skip_serializing_if = "is_default")]
     pub after: Option<Position>,
     /// For each range, the hash of the selection tag of the client's rows in it.
@@ -156,6 +171,7 @@ pub fn range_of(key: &[Value], ranges: usize) -> usize {
     ((u128::from(hash_key(key)) * ranges as u128) >> 64) as usize
 }
 
+/// Where a pin differs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
 pub struct CompareReply {

@@ -14,10 +14,12 @@ use crate::station::state::State;
 const LISTED: usize = 100;
 const SEARCHED: usize = 50_000;
 
+/// The station's record of a row.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct QuintupleReply {
     pub id: RowId,
     pub tag: Tag,
+    /// When the station last saw the row change. Null until it has.
     pub updated_at: Option<String>,
     /// What is left until the station reads the row again.
     pub lifetime_ms: u64,
@@ -26,12 +28,16 @@ pub struct QuintupleReply {
     /// Null for an absent row.
     #[schema(value_type = Option<crate::schema::described::Values>)]
     pub value: Option<Named<Value>>,
+    /// The links that hold the row.
     pub affiliations: Vec<AffiliationReply>,
 }
 
+/// A link's hold on a row.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct AffiliationReply {
+    /// The link's name.
     pub link: String,
+    /// The subject of the link's token.
     #[schema(value_type = Option<String>)]
     pub user: Option<Arc<str>>,
     /// `lease`, `watch` or `pin`.
@@ -40,11 +46,14 @@ pub struct AffiliationReply {
     pub lease_ms: Option<u64>,
 }
 
+/// Some of the quintuples in memory.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct QuintuplesReply {
+    /// At most 100.
     pub quintuples: Vec<QuintupleReply>,
 }
 
+/// Whether the station follows its origin.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct HealthReply {
     /// `ok`, `cut_off` while the origin does not vouch, or `stopping`.
@@ -57,32 +66,42 @@ pub struct HealthReply {
     pub reason: Option<String>,
 }
 
+/// What the dashboard shows.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct StatusReply {
+    /// The station's release.
     pub version: &'static str,
     pub dialect: Dialect,
     /// How many stations stand between this one and the database.
     pub depth: usize,
     pub health: HealthReply,
-    /// The counters and gauges of `/metrics`.
+    /// The counters of `/metrics`.
     #[schema(value_type = std::collections::BTreeMap<String, u64>)]
     pub counters: Named<u64>,
+    /// The gauges of `/metrics`.
     #[schema(value_type = std::collections::BTreeMap<String, usize>)]
     pub gauges: Named<usize>,
-    /// The number and the sum of the delays from a commit's arrival to its confirmations.
+    /// How many delays, from a commit's arrival to its confirmations, were measured.
     pub confirmation_delays: u64,
+    /// Their sum.
     pub confirmation_delay_seconds: f64,
+    /// The served tables.
     pub tables: Vec<TableStatus>,
+    /// What is not served.
     pub skipped: Vec<Skipped>,
 }
 
+/// How predictions have fared in one table.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct TableStatus {
+    /// The table's name.
     #[schema(value_type = String)]
     pub name: Arc<str>,
+    /// About how many rows it has at the origin.
     pub rows: u64,
-    /// Predictions that came true, and those that a change cut short.
+    /// Predictions that came true.
     pub outlived: u64,
+    /// Predictions that a change cut short.
     pub cut_short: u64,
 }
 

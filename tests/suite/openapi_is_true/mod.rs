@@ -31,6 +31,27 @@ async fn the_committed_description_is_current() {
     assert!(served == committed, "schema/openapi.json is out of date; run this test with UPDATE_OPENAPI=1");
 }
 
+/// The fields under `schema` that have no description, of their own or from the type that they name.
+fn undescribed(schema: &Json) -> Vec<&String> {
+    fn parts(schema: &Json) -> impl Iterator<Item = &Json> {
+        ["allOf", "oneOf"].into_iter().flat_map(|word| schema[word].as_array()).flatten()
+    }
+    let says_enough =
+        |field: &Json| ["description", "$ref", "enum"].iter().any(|word| field.get(word).is_some());
+    let fields = schema["properties"].as_object().into_iter().flatten();
+    let own = fields.filter(|(_, field)| !says_enough(field) && !parts(field).any(says_enough));
+    own.map(|(name, _)| name).chain(parts(schema).flat_map(undescribed)).collect()
+}
+
+#[test]
+fn every_type_and_field_is_described() {
+    let document: Json = serde_json::from_slice(&std::fs::read(COMMITTED).unwrap()).unwrap();
+    for (name, schema) in document["components"]["schemas"].as_object().unwrap() {
+        assert!(schema["description"].is_string(), "{name}");
+        assert_eq!(undescribed(schema), [""; 0], "{name}");
+    }
+}
+
 /// Makes requests, and checks both directions against the description.
 struct Checker {
     http: Http,
