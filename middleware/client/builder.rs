@@ -197,6 +197,7 @@ impl ClientBuilder {
             tally: Default::default(),
             readers: Default::default(),
             is_locked: false.into(),
+            is_erased: false.into(),
             insisted: Default::default(),
             nudged: Default::default(),
             fetching_tables: Default::default(),

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until, timeout};
@@ -247,18 +248,25 @@ impl Shared {
         };
         let Err(stuck) = tokio::select! {
             biased;
-            told = &mut outcome => return told.unwrap_or(Err(Error::Closed)),
+            Ok(told) = &mut outcome => return told,
             stuck = self.by(deadline, getting_stuck) => stuck,
         };
         // Also lets a step that is deciding the entry right now hand its outcome over.
-        self.worker
-            .call(move |replica| if online_only { replica.withdraw(entry, stuck) } else { Ok(()) })
-            .await?;
+        let withdrawing = self
+            .worker
+            .call(move |replica| if online_only { replica.withdraw(entry, stuck) } else { Ok(()) });
+        let _ = withdrawing.await;
         outcome.close();
-        match outcome.try_recv() {
-            Ok(told) => told,
-            Err(_) => self.worker.make_durable().await.map(|()| Outcome::new(OutcomeState::Queued, Some(id))),
+        if let Ok(told) = outcome.try_recv() {
+            return told;
         }
+        // The entry will be sent whatever fails here, so an error would have the app do the same work twice.
+        match self.worker.make_durable().await {
+            Err(Error::Closed) if self.is_erased.load(Relaxed) => return Err(Error::Closed),
+            Ok(()) | Err(Error::Closed) => {}
+            Err(error) => tracing::warn!(%error, "a queued transaction may not survive a loss of power"),
+        }
+        Ok(Outcome::new(OutcomeState::Queued, Some(id)))
     }
 
     /// Ends a transaction that wrote nothing. `None` means that it must run again.

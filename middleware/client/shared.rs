@@ -71,6 +71,8 @@ pub struct Shared {
     pub readers: Mutex<Vec<rusqlite::Connection>>,
     /// The token is another user's, so nothing may be shown or sent.
     pub is_locked: AtomicBool,
+    /// The client has signed out, so its outbox will never be sent.
+    pub is_erased: AtomicBool,
     /// Cut a backoff short: a call waits for the connection, or would only be glad of it.
     pub insisted: Notify,
     pub nudged: Notify,
@@ -253,6 +255,7 @@ impl Shared {
 
     /// Stops every task. The future ends when the file is closed.
     pub fn shut_down(&self, erase: bool) -> impl Future<Output = Result<()>> + use<> {
+        self.is_erased.fetch_or(erase, Relaxed);
         self.signals.send_modify(|signals| signals.reach = Reach::Closed);
         self.stop.cancel();
         self.readers.lock().clear();

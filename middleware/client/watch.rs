@@ -244,7 +244,12 @@ impl RowWatcher {
 
 impl Drop for RowWatcher {
     fn drop(&mut self) {
-        let watched = self.watched.take();
+        let (watched, wanted) = (self.watched.take(), self.wanted.clone());
         self.unwatch(watched);
+        // A look that was under way has begun a watch that `watched` does not show.
+        let ending = self.client.shared.worker.run(move |replica| {
+            replica.resolve(&wanted.0, &wanted.1).iter().for_each(|id| replica.unwatch(id));
+        });
+        drop(ending);
     }
 }

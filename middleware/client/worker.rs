@@ -127,7 +127,12 @@ fn run(
         }
     }
     let replica = shared.lock().take();
-    if let Some(Err(error)) = replica.map(|mut replica| replica.step(Replica::save)) {
+    // A transaction that was waiting for its reply is told that it is queued, and so must be on the disk.
+    let save = |mut replica: Replica| {
+        replica.step(Replica::save)?;
+        if replica.pulse().outbox > 0 { replica.make_durable() } else { Ok(()) }
+    };
+    if let Some(Err(error)) = replica.map(save) {
         tracing::warn!(%error, "the replica's last positions were not saved");
     }
     if let Some((erase, done)) = closing {

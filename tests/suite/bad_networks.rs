@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hotcell::{Client, Error, Filter, Freshness, Mode, Need, OutcomeState, Record, filter};
+use hotcell::{Client, Error, Filter, Freshness, Mode, Need, OutcomeState, Prefetch, Record, filter};
 
 use crate::support::{
     Device, Fault, Kind, Launch, Origin, Proxy, Server, eventually, eventually_eq, local_rows, samples,
@@ -238,4 +238,119 @@ async fn a_sync_gives_up_when_nothing_moves_and_loses_nothing() {
         eventually("the client is back", async || stage.client.sync().await.is_ok()).await;
         assert_eq!(stage.origin.integer("SELECT count(*) FROM entry").await, deposits, "{fault:?}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_late_reply_does_not_undo_a_pins_load() {
+    for change in ["DELETE FROM account WHERE id = 2", "UPDATE account SET balance = 1 WHERE id = 2"] {
+        let Stage { client, proxy: syncs, origin, server: _server, mut device } =
+            Stage::new(Kind::Sqlite, "").await;
+        let reads = Proxy::to(syncs.url()).await;
+        client.close().await;
+        device.station = reads.url();
+        let client = device.builder().deadline(Duration::from_secs(60)).open().await.unwrap();
+        let mut witness = client.watch_row::<Record>("account", 1);
+        client.sync().await.unwrap();
+        witness.next().await.unwrap().unwrap();
+
+        reads.set(Fault::HoldReplies("POST /v1/read"));
+        let prefetching = async {
+            let wanted = Prefetch::Transactions(vec![vec![("account".into(), 2.into())]]);
+            client.prefetch(wanted).await.unwrap();
+            syncs.set(Fault::None);
+        };
+        let pinning = async {
+            eventually("the read is answered", async || reads.withheld() > 0).await;
+            origin
+                .execute(&format!("BEGIN; {change}; UPDATE account SET balance = 2 WHERE id = 1; COMMIT"))
+                .await;
+            within("the change is confirmed", witness.next()).await;
+            syncs.set(Fault::HoldReplies("POST /v1/sync"));
+            client.pin("account", Filter::all()).await.unwrap();
+        };
+        let releasing = async {
+            eventually("the pin is loaded", async || syncs.withheld() > 0).await;
+            reads.set(Fault::None);
+        };
+        tokio::join!(prefetching, pinning, releasing);
+        let sql = "SELECT * FROM account ORDER BY id";
+        assert_eq!(local_rows(&client, sql).await, origin.query(sql).await, "{change}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_that_cannot_be_read_anew_holds_up_neither_an_abort_nor_a_write() {
+    for is_origin_down in [false, true] {
+        let mut stage = Stage::new(Kind::Edge, QUICK_HEARTBEAT).await.impatient().await;
+        stage.await_fresh(1, 100).await;
+        stage.origin.execute("UPDATE account SET balance = 7").await;
+        let held =
+            async || stage.client.query::<Record>("SELECT * FROM account", []).await.unwrap().freshness;
+        eventually_eq("the change is confirmed", Freshness::Expired, held).await;
+        if is_origin_down {
+            stage.origin.root.as_mut().unwrap().kill();
+            stage.proxy.set(Fault::Portal("POST /v1/read"));
+        } else {
+            stage.client.pause().await;
+        }
+        let withdraw = async |amount: i64| {
+            let withdrawing = stage.client.transaction(async |tx| {
+                let account = tx.get::<Record>("account", 1).await?.unwrap();
+                tx.add("account", 1, "balance", -amount)?;
+                if account["balance"].as_i64() < Some(amount) {
+                    Err(Error::abort("too poor"))
+                } else {
+                    Ok(())
+                }
+            });
+            within("the transaction ends", withdrawing).await
+        };
+        assert!(matches!(withdraw(1_000).await, Err(Error::Aborted(_))));
+        assert_eq!(withdraw(1).await.unwrap().state, OutcomeState::Queued);
+        assert!(stage.client.status().await.unwrap().counters.retries <= 20);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_that_closing_interrupts_is_queued_and_applies_once() {
+    let stage = Stage::new(Kind::Sqlite, "").await;
+    stage.proxy.set(Fault::HoldReplies("POST /v1/commit"));
+    let closing = async {
+        stage.await_withheld().await;
+        stage.client.close().await;
+    };
+    let deposit = samples::deposit(1, 5);
+    let (outcome, ()) = tokio::join!(stage.client.commit_json(&deposit), closing);
+    let outcome = outcome.unwrap();
+    assert_eq!(outcome.state, OutcomeState::Queued);
+    stage.proxy.set(Fault::None);
+    let client = stage.device.open().await;
+    assert!(client.outcome(&outcome.id.unwrap()).await.unwrap().is_committed());
+    assert_eq!(stage.origin.integer("SELECT count(*) FROM entry").await, 1);
+
+    stage.proxy.reset_counts();
+    stage.proxy.set(Fault::HoldReplies("POST /v1/commit"));
+    let erasing = async {
+        stage.await_withheld().await;
+        client.sign_out(true).await.unwrap();
+    };
+    assert!(matches!(tokio::join!(client.commit_json(&deposit), erasing).0, Err(Error::Closed)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_retry_that_has_become_too_large_is_kept_and_blocks_nothing() {
+    let mut stage = Stage::new(Kind::Sqlite, "").await;
+    stage.proxy.set(Fault::Portal("POST /v1/commit"));
+    let large =
+        stage.client.transaction(async |tx| (0..20).try_for_each(|_| tx.add("account", 1, "balance", 1)));
+    assert_eq!(large.await.unwrap().state, OutcomeState::Queued);
+    stage.client.pause().await;
+    let small = stage.client.commit_json(&samples::deposit(2, 5)).await.unwrap();
+    stage.server.launch = Launch::on(&stage.origin).config("limits.rows = 10");
+    stage.server.restart().await;
+    stage.proxy.set(Fault::None);
+    stage.client.resume().await;
+    assert!(within("the outcome", stage.client.outcome(&small.id.unwrap())).await.unwrap().is_committed());
+    let conflicts = stage.client.conflicts().await.unwrap();
+    assert!(matches!(&conflicts[..], [kept] if kept.code == "outcome_unknown" && kept.writes.len() == 20));
 }

@@ -1,7 +1,7 @@
 //! On a thin link, the rows that complete the most transactions come first, and the rest by in-demand priority.
 
 use std::collections::HashSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, poll_immediate};
 use hotcell::{Client, Key, Prefetch, Record};
@@ -95,6 +95,39 @@ async fn concurrent_misses_share_requests() {
     let (outcomes, ()) = tokio::join!(reading, releasing);
     assert!(outcomes.into_iter().all(|outcome| outcome.unwrap().value.is_some()));
     assert!(link.requests("POST /v1/read") <= 20, "{}", link.requests("POST /v1/read"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_prefetch_gives_way_to_the_apps_reads_and_never_holds_them_up() {
+    const READ: &str = "POST /v1/read";
+    const GIVE_WAY: Duration = Duration::from_secs(2);
+    let (_origin, station, _) = stage().await;
+    let link = Proxy::to(station.url()).await;
+    let device = Device::new(link.url());
+    let db = device.builder().deadline(Duration::from_secs(60)).open().await.unwrap();
+    db.sync().await.unwrap();
+    link.set(Fault::HoldReplies(READ));
+    link.reset_counts();
+    let sent = async |count| eventually("the read is sent", async || link.requests(READ) >= count).await;
+    let prefetching = async {
+        sent(1).await;
+        db.prefetch(Prefetch::Transactions(vec![vec![("notes".to_owned(), Key::from(2))]])).await
+    };
+    let overtaking = async {
+        sent(2).await;
+        db.get::<Record>("notes", 3).await
+    };
+    let began = Instant::now();
+    let releasing = async {
+        sent(2).await;
+        assert!(began.elapsed() >= GIVE_WAY, "the prefetch did not wait for the first read");
+        sent(3).await;
+        link.set(Fault::None);
+    };
+    let (first, prefetched, last, ()) =
+        tokio::join!(db.get::<Record>("notes", 1), prefetching, overtaking, releasing);
+    assert!(first.unwrap().value.is_some() && last.unwrap().value.is_some());
+    assert_eq!(prefetched.unwrap(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -370,3 +370,23 @@ async fn a_sync_just_after_the_station_restarts_catches_up() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_leaves_its_pin_whatever_a_watch_on_it_is_doing() {
+    let stage = Stage::new(Kind::Sqlite, Mode::Push, "auto").await;
+    stage.db.pin("tasks", filter("list = 1", [])).await.unwrap();
+    let watch = |id| stage.db.watch_row::<Record>("tasks", id);
+    let (mut deleted, mut moved) = (watch(1), watch(5));
+    deleted.next().await.unwrap().unwrap();
+    moved.next().await.unwrap().unwrap();
+    futures_util::future::poll_immediate(watch(9).next()).await;
+    stage
+        .origin
+        .execute("DELETE FROM tasks WHERE id IN (1, 9); UPDATE tasks SET list = 2 WHERE id = 5")
+        .await;
+    stage.db.sync().await.unwrap();
+    let sql = "SELECT * FROM tasks WHERE list = 1 ORDER BY id";
+    assert_eq!(local_rows(&stage.db, sql).await, stage.origin.query(sql).await);
+    assert_eq!(deleted.next().await.unwrap().unwrap().value, None);
+    assert_eq!(moved.next().await.unwrap().unwrap().value.unwrap()["list"], Value::from(2));
+}

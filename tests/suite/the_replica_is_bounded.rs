@@ -2,7 +2,7 @@
 
 use hotcell::{Client, Error, EvictionPolicy, Filter, Freshness, Key, Prefetch, Record, filter};
 
-use crate::support::{Device, Kind, Origin, Server, eventually, local_rows};
+use crate::support::{Device, Kind, Origin, Proxy, Server, eventually, local_rows};
 
 const BUDGET: u64 = 400_000;
 pub const NOTES: &str = "
@@ -85,6 +85,37 @@ async fn a_pin_that_cannot_fit_says_so_and_leaves_nothing() {
     assert_eq!((status.rows, status.pins, status.stuck), (0, 0, None));
     assert_within_budget(&device, "after the refusal");
     assert_eq!(db.pin("notes", filter("id <= ?", [100])).await.unwrap(), 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_resumed_pin_that_cannot_fit_waits_for_a_larger_budget_and_blocks_no_eviction() {
+    let (_origin, station, _) = stage().await;
+    let link = Proxy::to(station.url()).await;
+    let device = Device::new(link.url());
+    let open = async |bytes| device.builder().budget_bytes(bytes).open().await.unwrap();
+    let db = open(BUDGET).await;
+    db.sync().await.unwrap();
+    db.pause().await;
+    assert!(matches!(db.pin("notes", Filter::all()).await, Err(Error::Unavailable(_))));
+    db.resume().await;
+    let is_stuck =
+        async |db: &Client| db.status().await.unwrap().stuck.is_some_and(|why| why.contains("budget"));
+    eventually("the load fails", async || is_stuck(&db).await && held(&db, "true").await == 0).await;
+    db.close().await;
+
+    link.reset_counts();
+    let db = open(BUDGET).await;
+    db.sync().await.unwrap();
+    for first in (1..1_200).step_by(300) {
+        db.get_many::<Record>("notes", first..first + 300).await.unwrap();
+    }
+    assert_within_budget(&device, "beside the failed pin");
+    assert!(is_stuck(&db).await && link.requests("POST /v1/load") == 0);
+    db.close().await;
+
+    let db = open(BUDGET * 10).await;
+    db.sync().await.unwrap();
+    assert_eq!((held(&db, "true").await, is_stuck(&db).await), (2_000, false));
 }
 
 #[tokio::test(flavor = "multi_thread")]

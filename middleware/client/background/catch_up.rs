@@ -101,7 +101,17 @@ async fn compare(
         let standing = Standing { after: *after, ..Standing::default() };
         let request =
             ReadRequest { rows: ids.iter().map(wanted).collect(), standing, latest: false, turn: false };
-        let reply: ReadReply = shared.post("/v1/read", request).await?;
+        let reply: ReadReply = match shared.post("/v1/read", request).await {
+            // The rows are too large for a reply, but a load comes in pages.
+            Err(Error::Invalid(_)) => {
+                let reloading = shared.worker.run(move |replica| {
+                    replica.reload_pin(&mut catch_up, index);
+                    catch_up
+                });
+                return reloading.await.map(Some);
+            }
+            reply => reply?,
+        };
         if reply.basis.schema != schema.version {
             return shared.fetch_tables(Some(reply.basis.schema)).await.map(|()| None);
         }

@@ -18,15 +18,16 @@ const MAX_BATCH: usize = 1_000;
 const FAILURES_PER_STATION: u32 = 4;
 
 pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
-    let (mut backoff, mut most) = (Backoff::new(), MAX_BATCH);
+    let (mut backoff, mut most, mut refusals) = (Backoff::new(), MAX_BATCH, 0);
     loop {
         let attempts = shared
             .wait_for(|signals| {
                 (signals.reach == Reach::Online && signals.replica.outbox > 0).then_some(signals.attempts)
             })
             .await?;
-        let Err(error) = upload(&shared, most).await else {
-            (backoff, most) = (Backoff::new(), (most + 1).min(MAX_BATCH));
+        let is_last_try = refusals + 1 >= FAILURES_PER_STATION as usize * shared.http.stations.lock().len();
+        let Err(error) = upload(&shared, most, is_last_try).await else {
+            (backoff, most, refusals) = (Backoff::new(), (most + 1).min(MAX_BATCH), 0);
             shared.signals.send_if_modified(|signals| signals.upload_problem.take().is_some());
             continue;
         };
@@ -37,6 +38,7 @@ pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
             let _ = shared.fetch_tables(None).await;
             continue;
         }
+        refusals += usize::from(matches!(error, Error::Invalid(_)));
         let mut failures = 0;
         shared.signals.send_modify(|signals| {
             failures = signals.upload_problem.as_ref().map_or(0, |(_, failures)| *failures) + 1;
@@ -53,7 +55,8 @@ pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
     }
 }
 
-async fn upload(shared: &Shared, most: usize) -> Result<()> {
+/// With `is_last_try`, every station has refused the oldest transaction by itself.
+async fn upload(shared: &Shared, most: usize, is_last_try: bool) -> Result<()> {
     let Some((batch, request)) = shared.call(move |replica| replica.take_batch(most)).await? else {
         return Ok(());
     };
@@ -67,7 +70,9 @@ async fn upload(shared: &Shared, most: usize) -> Result<()> {
     let CommitsReply { decisions } = match (incoming.accepted().await, refusal) {
         (Err(Error::Invalid(why)), Some(code)) => {
             let problem = Problem::new(code, why.clone());
-            let is_decided = shared.worker.call(|replica| replica.refuse_batch(batch, problem)).await?;
+            let refusing =
+                shared.worker.call(move |replica| replica.refuse_batch(batch, problem, is_last_try));
+            let is_decided = refusing.await?;
             return if is_decided { Ok(()) } else { Err(Error::Invalid(why)) };
         }
         (incoming, _) => incoming?.json().await?,

@@ -24,6 +24,8 @@ pub struct Staged {
     mirror: Arc<Mirror>,
     spec: SelectionSpec,
     whole: bool,
+    /// Where the pin was when the catch-up began.
+    began: Option<Position>,
     /// Where the pin is with `rows` applied. Unset while it has to be compared.
     since: Option<Position>,
     /// `None` is a row that has left.
@@ -97,6 +99,7 @@ impl Replica {
                 mirror: self.mirror(&pin.spec.table)?,
                 spec: pin.spec.clone(),
                 whole: pin.whole,
+                began: pin.since,
                 since: if pin.live { current } else { pin.since },
                 rows: Map::default(),
                 rule: pin.rule,
@@ -165,9 +168,7 @@ impl Replica {
         let reply = match reply {
             Ok(reply) if !reply.reload => reply,
             Ok(_) => {
-                let id = catch_up.pins.remove(index).id;
-                self.state.pins.update(id, |pin| (pin.load, pin.live, pin.exact) = (Load::Due, false, false));
-                self.session.loads_due += 1;
+                self.reload_pin(catch_up, index);
                 return Ok(Vec::new());
             }
             Err(error @ Error::Invalid(_)) => {
@@ -192,6 +193,13 @@ impl Replica {
         staged.rows.extend(gone.into_iter().map(|key| (key, None)));
         staged.since = Some(reply.position);
         Ok(listed.into_keys().map(|key| staged.mirror.id(key)).collect())
+    }
+
+    /// Takes a pin out of the catch-up, to be loaded again.
+    pub fn reload_pin(&mut self, catch_up: &mut CatchUp, index: usize) {
+        let id = catch_up.pins.remove(index).id;
+        self.state.pins.update(id, |pin| (pin.load, pin.live, pin.exact) = (Load::Due, false, false));
+        self.session.loads_due += 1;
     }
 
     pub fn ask_for_pins(&mut self, catch_up: &CatchUp, after: Option<Position>) -> (Ticket, SyncRequest) {
@@ -249,7 +257,11 @@ impl Replica {
     }
 
     pub fn finish_catch_up(&mut self, catch_up: CatchUp, ticket: &Ticket, basis: &Basis) -> Result<Finish> {
-        if !self.admit(ticket, basis)? {
+        let has_reached_back = |staged: &Staged| {
+            self.state.pins.get(staged.id).is_some_and(|pin| !pin.exact && pin.since != staged.began)
+        };
+        let is_overtaken = catch_up.pins.iter().any(has_reached_back);
+        if !self.admit(ticket, basis)? || is_overtaken {
             return Ok(Finish::Again);
         }
         let link = &self.state.link;

@@ -71,7 +71,8 @@ fn add_read(entry: &mut Entry, view: &View) {
 
 impl Replica {
     /// Brings the draft's reads up to date. False if the replica no longer shows what was read.
-    fn reread(&mut self, draft: &mut Draft, online: bool) -> Result<bool> {
+    fn reread(&mut self, draft: &mut Draft, online: bool, patient: bool) -> Result<bool> {
+        let reads_may_recover = patient && self.is_trusted(self.now_ms());
         for read in &mut draft.read {
             let Ok(id) = self.resolve(&read.row.id.table, &read.row.id.key) else { return Ok(false) };
             let Some(now) = self.view(&id)? else {
@@ -81,7 +82,10 @@ impl Replica {
             let has_changed =
                 self.state.held.get(&id).is_some_and(|held| held.validity.changed) && !now.trust.settled;
             let is_unreadable = now.chain.as_ref().is_some_and(|chain| chain.laid.is_none());
-            let is_doomed = online && has_changed && now.chain.is_none() && !draft.commit.writes.is_empty();
+            // A row that was read as expired could not be had anew, and most likely cannot the next time.
+            let can_do_better = online && (read.trust.freshness != Freshness::Expired || reads_may_recover);
+            let is_doomed =
+                can_do_better && has_changed && now.chain.is_none() && !draft.commit.writes.is_empty();
             if now.for_transaction().values != read.for_transaction().values || is_unreadable || is_doomed {
                 return Ok(false);
             }
@@ -128,11 +132,11 @@ impl Replica {
         Ok(entry)
     }
 
-    /// `None` means that the transaction must run again. `online` is whether a doomed transaction can do better by running again. With `patient`, it also runs
-    /// again if this client's own transactions may have disturbed one of its selections.
+    /// `None` means that the transaction must run again. `online` is whether a doomed one can do better that
+    /// way. With `patient`, it also runs again if this client's own transactions may have disturbed a selection.
     pub fn enqueue(&mut self, mut draft: Draft, online: bool, patient: bool) -> Result<Option<Awaited>> {
         let read: Vec<RowId> = draft.read.iter().map(|view| view.row.id.clone()).collect();
-        if !self.reread(&mut draft, online)? || (!online && patient && self.has_phantom(&draft)) {
+        if !self.reread(&mut draft, online, patient)? || (!online && patient && self.has_phantom(&draft)) {
             return Ok(None);
         }
         let checks_keys = !draft.skips_key_checks;
@@ -318,7 +322,7 @@ impl Replica {
 
     /// Decides on the device about a transaction that wrote nothing, as far as that can be done.
     pub fn validate(&mut self, mut draft: Draft) -> Result<Validation> {
-        if !self.reread(&mut draft, false)? {
+        if !self.reread(&mut draft, false, false)? {
             return Ok(Validation::Outdated);
         }
         let chains = draft.read.iter().filter_map(|view| view.chain.as_ref());
@@ -372,6 +376,6 @@ impl Replica {
                 return Ok(true);
             }
         }
-        Ok(!self.reread(&mut draft, true)?)
+        Ok(!self.reread(&mut draft, true, strict)?)
     }
 }

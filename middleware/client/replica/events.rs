@@ -208,7 +208,9 @@ impl Replica {
         if !is_news {
             return if has_left && !is_held { self.discard(id) } else { Ok(()) };
         }
-        if has_left && !is_needed {
+        // Nothing would ever correct a version that only the pin spoke for.
+        let is_orphan = version.is_none() && !is_held && !self.state.pending.contains_key(id);
+        if has_left && (!is_needed || is_orphan) {
             self.state.recent.note(Subject::Row(id.clone()), |mark| mark.installed = position.seq);
             return self.discard(id);
         }

@@ -212,6 +212,7 @@ impl Replica {
             }
         }
         self.hold(&arrival.row, held);
+        self.state.pins.reach_back(&id.table, place.position);
         arrival.mean.into_iter().for_each(|mean| self.state.evictor.restore_mean(&id, mean));
         self.state.recent.note(Subject::Row(id), |mark| mark.installed = seq);
         if unchanged { Ok(()) } else { self.set_base(arrival.row) }

@@ -10,7 +10,7 @@ use rusqlite::types::{ToSqlOutput, ValueRef};
 
 use super::file::execute;
 use super::mirror::Mirror;
-use super::pins::Load;
+use super::pins::{Load, Pin};
 use super::{PinId, Replica};
 use crate::client::{Error, Result};
 use crate::schema::codec::{Reader, encode_values};
@@ -82,7 +82,8 @@ impl Replica {
                     .filter(|row| *row.table == *name)
                     .try_for_each(|row| note(&row.key))?;
             }
-            let current = self.running_term().map(|term| term.position).filter(|_| self.is_level());
+            // Leased rows are not overwritten, and are current only as far as the term has come.
+            let current = self.running_term().map(|term| term.position);
             let since = current.filter(|current| current.seq < start.position.seq).unwrap_or(start.position);
             self.see(since);
             self.state.pins.update(id, |pin| {
@@ -169,11 +170,11 @@ impl Replica {
             }
         });
         if !self.fits_budget()? && !self.state.pins.get(id).is_some_and(|pin| pin.has_fitted) {
-            let (name, budget) = (&table.name, self.session.budget_bytes);
-            let problem = format!(
-                "the pin on {name:?} does not fit the budget of {budget} bytes; raise the budget or narrow the filter"
-            );
-            self.fail_pin(id, Error::Storage(problem), true)?;
+            let budget = self.session.budget_bytes;
+            self.state.pins.update(id, |pin| pin.exceeded_bytes = Some(budget));
+            if let Some(problem) = self.state.pins.get(id).and_then(Pin::budget_problem) {
+                self.fail_pin(id, problem, true)?;
+            }
             return Ok(None);
         }
         Ok(total)

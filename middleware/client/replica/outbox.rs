@@ -260,12 +260,22 @@ impl Replica {
         Ok(Some((Batch { ticket, entries, first_timers }, CommitsRequest { commits })))
     }
 
-    /// The request itself was refused, so nothing in it was applied. An entry that is refused by itself, and
-    /// was never sent before, becomes a conflict rather than block the outbox. Returns whether one did.
-    pub fn refuse_batch(&mut self, batch: Batch, problem: Problem) -> Result<bool> {
+    /// The request itself was refused, so nothing in it was applied. An entry that is refused by itself becomes a
+    /// conflict rather than block the outbox: at once, unless it was sent before. Returns whether one did.
+    pub fn refuse_batch(&mut self, batch: Batch, problem: Problem, is_last_try: bool) -> Result<bool> {
         self.give_up_batch();
-        if let ([only], [_]) = (&batch.first_timers[..], &batch.entries[..]) {
-            return self.reject(*only, problem, Vec::new()).map(|()| true);
+        match (&batch.first_timers[..], &batch.entries[..]) {
+            ([only], [_]) => return self.reject(*only, problem, Vec::new()).map(|()| true),
+            ([], [only]) if is_last_try && problem.code == Code::TooLarge => {
+                let detail = format!(
+                    "the transaction is too large to be sent again ({problem}), and an earlier try may have been \
+                     applied; check its rows, and make it again in parts if it was not"
+                );
+                return self
+                    .reject(*only, Problem::new(Code::OutcomeUnknown, detail), Vec::new())
+                    .map(|()| true);
+            }
+            _ => {}
         }
         for number in batch.first_timers {
             execute(&self.db, "UPDATE _hotcell_outbox SET first_sent = NULL WHERE id = ?", [number as i64])?;

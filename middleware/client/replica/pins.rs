@@ -43,6 +43,8 @@ pub struct Pin {
     pub exact: bool,
     /// It was once loaded within the budget, and so is never given up for want of room.
     pub has_fitted: bool,
+    /// The budget that its load exceeded. It is not tried again unasked until there is a larger one.
+    pub exceeded_bytes: Option<u64>,
     /// The read rule under which it was filled.
     pub rule: u64,
     pub vouched_ms: u64,
@@ -64,6 +66,18 @@ impl Pin {
 
     pub fn can_be_served(&self) -> bool {
         self.filter.is_some() && self.problem.is_none()
+    }
+
+    /// It failed, and its rows are gone or are all to be loaded anew.
+    pub fn holds_nothing(&self) -> bool {
+        self.problem.is_some() && self.load == Load::Due
+    }
+
+    pub fn budget_problem(&self) -> Option<Error> {
+        let (name, budget) = (&self.spec.table, self.exceeded_bytes?);
+        Some(Error::Storage(format!(
+            "the pin on {name:?} does not fit the budget of {budget} bytes; raise the budget or narrow the filter"
+        )))
     }
 
     fn fit(&mut self, catalog: &Catalog) {
@@ -137,6 +151,14 @@ impl Pins {
         }
     }
 
+    /// A row of this position has come in, and may have replaced what a load brought. So the pins that are
+    /// being loaded must catch up from there.
+    pub fn reach_back(&mut self, table: &str, position: Position) {
+        let is_later = |pin: &Pin| !pin.exact && pin.since.is_some_and(|since| since.seq > position.seq);
+        let later: Vec<PinId> = self.on(table).filter(|(_, pin)| is_later(pin)).map(|(id, _)| id).collect();
+        later.into_iter().for_each(|id| self.update(id, |pin| pin.since = Some(position)));
+    }
+
     fn insert(&mut self, id: PinId, pin: Pin) {
         let on = self.by_table.entry(pin.spec.table.clone()).or_default();
         on.all.insert(id);
@@ -156,7 +178,8 @@ impl Pins {
     /// Another station, or the same one later, may serve what this one refused.
     pub fn begin_term(&mut self) {
         self.unsaved.extend(self.by_id.keys());
-        self.by_id.values_mut().filter(|pin| pin.filter.is_some()).for_each(|pin| pin.problem = None);
+        let fitting = self.by_id.values_mut().filter(|pin| pin.filter.is_some());
+        fitting.for_each(|pin| pin.problem = pin.budget_problem());
     }
 
     pub fn forget_positions(&mut self) {
@@ -194,6 +217,8 @@ impl Replica {
         let Some(schema) = self.state.schema.clone() else { return Ok(()) };
         for (id, body) in select::<(PinId, String)>(&self.db, "SELECT id, body FROM _hotcell_pins", [])? {
             let mut pin: Pin = from_json(&body)?;
+            pin.exceeded_bytes = pin.exceeded_bytes.filter(|bytes| *bytes >= self.session.budget_bytes);
+            pin.problem = pin.budget_problem();
             pin.fit(&schema.catalog);
             self.state.pins.insert(id, pin);
         }
@@ -259,7 +284,7 @@ impl Replica {
         let query = Query::parse(&spec, &schema.catalog)?;
         self.session.loads_due += 1;
         if let Some(id) = self.find_pin(&spec)? {
-            self.state.pins.update(id, |pin| pin.problem = None);
+            self.state.pins.update(id, |pin| (pin.problem, pin.exceeded_bytes) = (None, None));
             self.session.pins_due += 1;
             return Ok(id);
         }

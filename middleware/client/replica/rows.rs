@@ -160,7 +160,8 @@ impl Replica {
     }
 
     pub(super) fn is_pinned(&self, id: &RowId) -> Result<bool> {
-        Ok(self.state.pins.whole(&id.table).is_some() || !self.memberships(id)?.is_empty())
+        let by_whole = self.state.pins.whole(&id.table).is_some_and(|pin| !pin.holds_nothing());
+        Ok(by_whole || !self.memberships(id)?.is_empty())
     }
 
     /// Stops holding a row by itself, and removes it unless a pin or a pending write keeps it.
