@@ -43,6 +43,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("other-sync", |report| Box::pin(others::sync(report))),
     ("outbox", |report| Box::pin(scaling::outbox(report))),
     ("pins", |report| Box::pin(scaling::pins(report))),
+    ("plan", |report| Box::pin(scaling::plans(report))),
     ("million", |report| Box::pin(scaling::million_rows(report))),
 ];
 

@@ -3,6 +3,8 @@
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use serde_json::json;
+
 use crate::commits::validated_rate;
 use crate::data::{Database, ROWS, folder, ms_since};
 use crate::device::{ROUND_TRIP, open, shaped};
@@ -178,4 +180,28 @@ pub async fn million_rows(report: &mut Report) {
         "200,000",
         &early,
     );
+}
+
+/// Each transaction reads five rows, the lower keys more often. The hot set may have a fifth of the rows.
+fn plan_request(transactions: usize, rows: usize) -> String {
+    let row = |_| json!({"table": "item", "key": [1 + (fastrand::f64().powi(2) * rows as f64) as i64]});
+    let transactions: Vec<Vec<_>> = (0..transactions).map(|_| (0..5).map(row).collect()).collect();
+    json!({"transactions": transactions, "budget": rows / 5}).to_string()
+}
+
+pub async fn plans(report: &mut Report) {
+    let database = Database::new(ROWS);
+    let station = Server::station(&database, "");
+    let (mut wire, mut times) = (Wire::to(station.address).await, <[Series; 2]>::default());
+    for _ in 0..crate::report::ROUNDS {
+        for (times, request) in
+            times.iter_mut().zip([plan_request(20_000, 50_000), plan_request(2_000, 5_000)])
+        {
+            let began = Instant::now();
+            wire.post("/v1/plan", &request).await;
+            times.push(ms_since(began));
+        }
+    }
+    let work = "planning 20,000 transactions over 50,000 rows";
+    report.compare(work, Unit::Cost("ms"), &times[0], "2,000 over 5,000", &times[1]);
 }
