@@ -113,8 +113,17 @@ impl State {
             let (statistics, generation) = (TableStatistics::new(0, now_ms), self.generation);
             let new = TableState { statistics, rows: 0, generation, outlived: 0, cut_short: 0 };
             let mut state = known.remove(&table.name).unwrap_or(new);
-            if self.catalog.table(&table.name) != Some(table) {
+            let before = self.catalog.table(&table.name);
+            if before != Some(table) {
                 state.generation = generation;
+            }
+            if let Some(before) = before.filter(|before| before.key != table.key) {
+                tracing::warn!(
+                    "the key of {:?} is now {:?}, and was {:?}; if no migration did this, a row has NULL in its primary key",
+                    table.name,
+                    table.key,
+                    before.key
+                );
             }
             self.tables.insert(table.name.clone(), state);
         }

@@ -54,8 +54,8 @@ pub struct Caller {
     claims: Option<Claims>,
     rights: u64,
     expires_ms: Option<u64>,
-    /// The verifier's keys as they were when the token passed.
-    keys: u64,
+    /// The verifier's when the token passed.
+    pub key_generation: u64,
     /// `None` when no limits for a user apply.
     pub allowance: Option<Arc<Allowance>>,
     authority: Mutex<Option<(u64, Arc<Authority>)>>,
@@ -127,6 +127,10 @@ impl Callers {
         self.verifier.is_some()
     }
 
+    pub fn key_generation(&self) -> u64 {
+        self.verifier.as_ref().map_or(0, Verifier::generation)
+    }
+
     /// A place among the requests under way, for as long as the result is kept.
     pub fn begin_request(
         &self,
@@ -169,7 +173,7 @@ impl Callers {
             .lock()
             .by_token
             .get(token)
-            .filter(|caller| caller.keys == verifier.generation())
+            .filter(|caller| caller.key_generation == verifier.generation())
             .cloned();
         let caller = match known {
             Some(caller) => caller,
@@ -184,7 +188,7 @@ impl Callers {
     }
 
     async fn verify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Caller>, Problem> {
-        let keys = verifier.generation();
+        let key_generation = verifier.generation();
         let identity = verifier.verify(token).await?;
         let left_ms = |expires: SystemTime| expires.duration_since(SystemTime::now()).map_or(0, ms);
         let expires_ms = identity.expires.map(|expires| self.clock.now_ms().saturating_add(left_ms(expires)));
@@ -212,7 +216,7 @@ impl Callers {
             user,
             admin,
             expires_ms,
-            keys,
+            key_generation,
             allowance,
             ..Caller::with_claims(identity.claims)
         });

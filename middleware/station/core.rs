@@ -64,6 +64,12 @@ pub enum Failure {
     Problem(Problem),
 }
 
+impl Failure {
+    pub fn is_too_large(&self) -> bool {
+        matches!(self, Failure::Problem(problem) if problem.code == Code::TooLarge)
+    }
+}
+
 impl From<Problem> for Failure {
     fn from(problem: Problem) -> Failure {
         Failure::Problem(problem)

@@ -34,8 +34,15 @@ impl Core {
     }
 
     /// For a read that must be checked at the origin. An edge would only get the cached rows of its upstream.
-    pub async fn recheck(&self, mut ids: Set<RowId>) -> Result<(), Failure> {
-        ids.retain(|_| self.upstream.is_none());
+    pub async fn recheck(self: &Arc<Core>, ids: Set<RowId>) -> Result<(), Failure> {
+        if self.upstream.is_some() {
+            return Ok(());
+        }
+        if self.store.is_some() {
+            // The store's rows are served without a look at the origin, too.
+            self.answer(&mut self.gather(&self.callers.edge), |state, gather| gather.rows(state, &ids))
+                .await?;
+        }
         self.correct(|state| ids.iter().filter_map(|id| Some(state.cached(id)?.row.clone())).collect()).await
     }
 

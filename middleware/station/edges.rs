@@ -7,11 +7,13 @@ use super::cache::{Version, put_field};
 use super::caller::Caller;
 use super::clock::{ms_between, random_name};
 use super::core::{CUT_OFF, Core, Failure};
+use super::gather::Gather;
 use super::journal::Applied;
 use super::links::{LinkKey, Outlet, Tap, name_of};
-use crate::origin::{History, MAX_BATCH_ROWS};
+use super::state::State;
+use crate::origin::{History, MAX_BATCH_BYTES, MAX_BATCH_ROWS, too_much_to_read};
 use crate::schema::message::{ChangeBatch, ChangeLine, ChangesStart};
-use crate::schema::{Code, Position, Problem, RowId};
+use crate::schema::{Code, Position, Problem, RowId, Set};
 
 const MAX_EDGES: usize = 1_000;
 /// An edge that falls this far behind is cut off, and catches up from its position when it returns.
@@ -94,8 +96,8 @@ impl Edges {
         }
     }
 
-    pub fn end_expired(&mut self, now_ms: u64) {
-        self.keep(|edge| !edge.caller.has_expired(now_ms));
+    pub fn end_lapsed(&mut self, now_ms: u64, key_generation: u64) {
+        self.keep(|edge| !edge.caller.has_expired(now_ms) && edge.caller.key_generation >= key_generation);
     }
 
     pub fn end_all(&mut self) {
@@ -126,7 +128,7 @@ impl Core {
         };
         let chain: Vec<String> =
             [name_of(self.id)].into_iter().chain(self.upstream.iter().flat_map(|up| up.chain())).collect();
-        self.answer(&mut gather, |state, gather| {
+        let start = |state: &mut State, gather: &mut Gather, changed: &[RowId], doubted: &[Arc<str>]| {
             if state.edges.len() >= MAX_EDGES {
                 let detail =
                     format!("the limit is {MAX_EDGES} edges for a station; add a level to the chain");
@@ -135,6 +137,11 @@ impl Core {
             let mut ids = gather.changed.clone();
             ids.extend(changed.iter().cloned());
             let rows = gather.rows(state, &ids)?;
+            if !changed.is_empty()
+                && rows.iter().map(|version| version.row.bytes()).sum::<usize>() > MAX_BATCH_BYTES
+            {
+                return Err(too_much_to_read().into());
+            }
             let doubted = doubted.iter().chain(&gather.doubted).cloned().collect();
             let (key, outlet) = (random_name(), Outlet::new(Arc::default()));
             let mut greeting = encode(&ChangeLine::Start(ChangesStart {
@@ -151,7 +158,14 @@ impl Core {
             let tap = outlet.connect(requested, &greeting, 0);
             state.edges.0.push(Edge { key, caller: caller.clone(), outlet });
             tap.ok_or_else(|| Problem::new(Code::Internal, "a new feed failed").into())
-        })
-        .await
+        };
+        match self.answer(&mut gather, |state, gather| start(state, gather, &changed, &doubted)).await {
+            Err(failure) if failure.is_too_large() => {
+                let tables: Set<Arc<str>> = changed.into_iter().map(|id| id.table).chain(doubted).collect();
+                let doubted = Vec::from_iter(tables);
+                self.answer(&mut gather, |state, gather| start(state, gather, &[], &doubted)).await
+            }
+            started => started,
+        }
     }
 }

@@ -59,7 +59,7 @@ impl Core {
             let keys = self.state.lock().link_keys(turn, LINK_TURNS);
             for some in keys.chunks(256) {
                 let (mut state, now_ms) = (self.state.lock(), self.clock.now_ms());
-                some.iter().for_each(|key| state.tend_link(*key, now_ms));
+                some.iter().for_each(|key| state.tend_link(*key, now_ms, self.callers.key_generation()));
             }
         }
     }
@@ -72,7 +72,7 @@ impl Core {
                 let mut state = self.state.lock();
                 let notices = state.selections.sweep();
                 state.confirm(notices);
-                state.edges.end_expired(self.clock.now_ms());
+                state.edges.end_lapsed(self.clock.now_ms(), self.callers.key_generation());
                 // Edges take silence for a dead connection, and an origin that is down sends no vouchings.
                 state.down.clone().inspect(|reason| state.edges.down(reason));
             }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use reqwest::Method;
 use serde_json::json;
 
@@ -108,4 +109,50 @@ async fn tls_serves_a_client_that_trusts_its_private_ca_and_no_other() {
     origin.execute("INSERT INTO item (id) VALUES (7)").await;
     let held = async || json!(local_rows(&client, "SELECT id FROM item").await);
     eventually_eq("an event brings the row", json!([[7]]), held).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn streams_end_when_a_key_is_withdrawn_but_not_when_one_is_added() {
+    let all: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(key_file("jwks.json")).unwrap()).unwrap();
+    let (publishing, published) = tokio::sync::watch::channel(vec!["eddsa"]);
+    let jwks = move || async move {
+        let is_published = |key: &&serde_json::Value| published.borrow().iter().any(|id| key["kid"] == *id);
+        json!({"keys": all["keys"].as_array().unwrap().iter().filter(is_published).collect::<Vec<_>>()})
+            .to_string()
+    };
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let provider = format!("http://{}/keys", listener.local_addr().unwrap());
+    tokio::spawn(
+        axum::serve(listener, axum::Router::new().route("/keys", axum::routing::get(jwks))).into_future(),
+    );
+
+    let origin = Origin::new(Kind::Sqlite, SHOP).await;
+    let config =
+        format!("station.heartbeat = '200ms'\nauth.jwks_url = '{provider}'\ntables.item.read = true");
+    let server = Launch::on(&origin).config(config).start().await;
+    let signed_by = |id: &str, claims| {
+        let pem = std::fs::read(key_file(&format!("{id}.key"))).unwrap();
+        let (alg, key) = match id {
+            "rs256" => (Algorithm::RS256, EncodingKey::from_rsa_pem(&pem)),
+            "es256" => (Algorithm::ES256, EncodingKey::from_ec_pem(&pem)),
+            _ => (Algorithm::EdDSA, EncodingKey::from_ed_pem(&pem)),
+        };
+        let header = Header { alg, kid: Some(id.into()), ..Header::default() };
+        server.http().token(&jsonwebtoken::encode(&header, &claims, &key.unwrap()).unwrap())
+    };
+    let mut link = Link::open(&signed_by("eddsa", json!({"sub": "ann"}))).await;
+    let edge = signed_by("eddsa", json!({"sub": "edge", "admin": true}));
+    let feed = edge.request(Method::GET, "/v1/changes").send().await.unwrap().error_for_status().unwrap();
+
+    // A token that names an unknown key has the keys fetched.
+    publishing.send_replace(vec!["eddsa", "es256"]);
+    signed_by("es256", json!({"sub": "bob"})).get(ROW).await.json(200);
+    for _ in 0..5 {
+        assert_eq!(link.events.next().await.unwrap().name, "heartbeat");
+    }
+    publishing.send_replace(vec!["rs256"]);
+    signed_by("rs256", json!({"sub": "cy"})).get(ROW).await.json(200);
+    assert_eq!(within("the link ends", link.news()).await.name, "reset");
+    within("the edge's feed ends", feed.bytes()).await.unwrap();
 }

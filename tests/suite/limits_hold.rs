@@ -290,6 +290,45 @@ async fn selections_that_fill_their_memory_leave_room_for_rules() {
     assert!(taken > 20);
     assert_names(&refusal, 503, "limits.selection_memory");
     assert_eq!(user(&server, "one").get(ROW).await.status, 200);
+    origin.execute("INSERT INTO item VALUES (2, 'two')").await;
+    let page =
+        user(&server, "two").post("/v1/select", json!({"table": "item", "latest": true})).await.json(200);
+    assert_eq!(json!([page["rows"][0]["key"], page["rows"][1], page["lease_ms"]]), json!([[2], null, 0]));
+}
+
+#[tokio::test]
+async fn a_bulk_change_to_what_many_have_pinned_has_them_sync_and_resets_none() {
+    let (origin, server) = start("").await;
+    let mut links = Vec::new();
+    for number in 0..200 {
+        let link = Link::open(&user(&server, &format!("user {number}"))).await;
+        link.pin(1, "item", None).await;
+        links.push(link);
+    }
+    let many = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
+                INSERT INTO item SELECT i, 'bulk' FROM n";
+    origin.execute(many).await;
+    for link in &mut links {
+        let event = link.news().await;
+        assert_eq!(
+            json!([event.name, event.data["tables"], event.data["rows"]]),
+            json!(["confirmation", ["item"], []])
+        );
+    }
+}
+
+#[tokio::test]
+async fn pins_that_would_each_look_through_a_long_history_are_compared_instead() {
+    let (origin, server) = start("").await;
+    let link = Link::open(&user(&server, "a")).await;
+    let many = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 60000)
+                INSERT INTO item SELECT i, 'bulk' FROM n";
+    origin.execute(many).await;
+    let since = &link.hello.data["position"];
+    let pins: Vec<Json> = (0..1_000).map(|id| json!({"id": id, "table": "item", "since": since})).collect();
+    link.http.post("/v1/read", json!({"rows": [], "latest": true})).await.json(200);
+    let reply = link.http.post("/v1/sync", json!({"pins": pins})).await.json(200);
+    assert!(reply["pins"].as_array().unwrap().iter().all(|pin| pin["compare"] == true));
 }
 
 #[tokio::test]

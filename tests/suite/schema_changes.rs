@@ -146,6 +146,9 @@ async fn a_queued_write_never_goes_to_the_row_that_has_its_key_in_other_columns(
         client.transaction(async |tx| tx.update("t", 1, json!({"v": "new"}))).await.unwrap();
         origin.execute(&format!("BEGIN; {migration}; COMMIT")).await;
         server.http().post("/v1/read", json!({"rows": [], "latest": true})).await.json(200);
+        if migration.contains("NULL") {
+            assert!(server.log().contains("is now [\"rowid\"]"), "{}", server.log());
+        }
         client.resume().await;
         assert_eq!(client.sync().await.unwrap().conflicts > 0, is_rekeyed, "{migration}");
         let written = origin.query("SELECT code FROM t WHERE v = 'new'").await;

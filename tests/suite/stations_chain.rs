@@ -35,9 +35,11 @@ async fn cut_off_an_edge_says_so_and_later_catches_up_with_its_cache_whole() {
     let http = edge.http();
     link.hold("item", 1).await;
     link.hold("item", 2).await;
+    let revalidating = http.header("if-none-match", http.get("/v1/tables/item/rows/1").await.header("etag"));
     origin.root.as_mut().unwrap().kill();
     while !link.events.until("heartbeat").await.data["vouched_ms"].is_null() {}
     assert_ne!(http.get("/v1/tables/item/rows/1").await.json(200)["freshness"], "fresh");
+    assert_ne!(revalidating.get("/v1/tables/item/rows/1").await.json(200)["freshness"], "fresh");
     assert_eq!(http.get("/v1/tables/item/rows/3").await.json(503)["code"], "unavailable");
     let refused = http.post("/v1/commit", take_one(1)).await;
     assert_eq!(
@@ -104,4 +106,28 @@ async fn a_retry_through_an_edge_stays_committed_after_its_table_is_gone() {
     eventually("the edge knows", async || edge.http().get("/v1/tables/renamed/rows/1").await.status == 200)
         .await;
     assert_eq!(edge.http().post("/v1/commit", commit).await.json(200)["rows"][0]["key"], json!([1]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_edge_and_a_pin_return_after_more_bytes_have_changed_than_a_reply_takes() {
+    let photos =
+        "CREATE TABLE photo (id INTEGER PRIMARY KEY, image BLOB); INSERT INTO photo VALUES (1, x'00')";
+    let origin = Origin::new(Kind::Edge, photos).await;
+    let mut edge = Server::start(&origin).await;
+    let device = Device::new(origin.source());
+    let phone = device.open().await;
+    phone.pin("photo", hotcell::Filter::all()).await.unwrap();
+    phone.close().await;
+    edge.http().get("/v1/tables/photo/rows/1").await.json(200);
+    edge.terminate().await;
+    let many = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 140)
+                INSERT INTO photo SELECT i, zeroblob(1000000) FROM n; DELETE FROM photo WHERE id = 1";
+    origin.execute(many).await;
+
+    edge.restart().await;
+    let first = async || edge.http().get("/v1/tables/photo/rows/1").await.status;
+    eventually_eq("the edge has caught up", 404, first).await;
+    let phone = device.builder().open().await.unwrap();
+    let sql = "SELECT min(id), count(*) FROM photo";
+    eventually_eq("the pin has", origin.query(sql).await, async || local_rows(&phone, sql).await).await;
 }

@@ -106,17 +106,20 @@ async fn a_change_that_the_feed_missed_is_corrected_when_the_lifetime_ends() {
 #[tokio::test]
 async fn a_read_that_is_checked_at_the_origin_finds_what_the_feed_missed() {
     let origin = Origin::new(Kind::Sqlite, PAGES).await;
-    let server = Launch::on(&origin).config("[tables.page]\nlifetime = \"1h\"").start().await;
+    let mut server = Launch::on(&origin).config("[tables.page]\nlifetime = \"1h\"").start().await;
+    read(&server.http(), 3..=3).await;
+    server.terminate().await;
+    server.restart().await;
     let (http, select) = (server.http(), json!({"table": "page", "where": "id = 2", "latest": true}));
     read(&http, 1..=1).await;
     http.post("/v1/select", select.clone()).await;
     let connection = origin.connection();
     connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false).unwrap();
-    connection.execute("UPDATE page SET text = 'unseen' WHERE id <= 2", []).unwrap();
-    assert_eq!(
-        http.header("cache-control", "no-cache").get("/v1/tables/page/rows/1").await.json(200)["values"]["text"],
-        "unseen"
-    );
+    connection.execute("UPDATE page SET text = 'unseen' WHERE id <= 3", []).unwrap();
+    for (key, tier) in [(1, "memory"), (3, "the store")] {
+        let row = http.header("cache-control", "no-cache").get(&format!("/v1/tables/page/rows/{key}")).await;
+        assert_eq!(row.json(200)["values"]["text"], "unseen", "from {tier}");
+    }
     assert_eq!(http.post("/v1/select", select).await.json(200)["rows"][0]["values"]["text"], "unseen");
 }
 
@@ -143,4 +146,17 @@ async fn a_bulk_change_doubts_the_table_and_leaves_no_stale_row() {
     origin.execute(many).await;
     assert_eq!(link.news().await.data["tables"], json!(["page"]));
     assert_eq!(link.hold("page", 1).await["values"]["text"], "bulk");
+}
+
+#[tokio::test]
+async fn a_change_to_a_hidden_column_is_not_taken_for_one_that_the_feed_missed() {
+    let origin = Origin::new(Kind::Sqlite, PAGES).await;
+    let config = format!("[auth]\nsecret = '{SECRET}'\n[tables.page]\nread = true\nhide = ['data']");
+    let server = Launch::on(&origin).config(config).start().await;
+    let user = server.http().token(&token(json!({"sub": "ann"})));
+    let select = json!({"table": "page", "where": "id <= 2", "latest": true});
+    let before = user.post("/v1/select", select.clone()).await.json(200);
+    origin.execute("UPDATE page SET data = x'01' WHERE id = 2").await;
+    assert_eq!(user.post("/v1/select", select).await.json(200)["tag"], before["tag"]);
+    assert_eq!(server.http().token(&token(json!({"admin": true}))).metric("corrections").await, 0);
 }

@@ -125,7 +125,10 @@ impl Jwks {
                     tracing::warn!("jwks_url lists no RS256, ES256 or EdDSA key, so it vouches for no token");
                 }
                 *self.keys.write() = keys;
-                self.generation.fetch_add(1, Ordering::Release);
+                let is_withdrawn = |key: &Json| !published.contains(key);
+                if fetches.published.iter().flatten().any(is_withdrawn) {
+                    self.generation.fetch_add(1, Ordering::Release);
+                }
                 fetches.published = Some(published);
             }
             Ok(_) => {}

@@ -124,7 +124,7 @@ impl Verifier {
         Identity::from_claims(decode_part(token.claims)?, &self.audience, &self.issuer, SystemTime::now())
     }
 
-    /// Moves when the keys change, so tokens that were verified before must be verified again.
+    /// Moves when a key is withdrawn, so tokens that were verified before must be verified again.
     /// Read it before `verify`, to keep with the result.
     pub fn generation(&self) -> u64 {
         self.jwks.as_ref().map_or(0, |jwks| jwks.generation())

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 use super::reply::{JSON, PROBLEM_JSON, names_tag, private};
-use crate::schema::{Code, Problem};
+use crate::schema::{Code, Freshness, Problem};
 use crate::station::caller::Caller;
 use crate::station::core::Core;
 use crate::station::requests::Served;
@@ -56,7 +56,9 @@ pub async fn serve(
 
 /// Appends the body, and returns its status and media type. An absent row is a problem that is also a row.
 pub fn put_body(served: &Served, if_none_match: Option<&[u8]>, out: &mut Vec<u8>) -> (u16, &'static str) {
+    // A 304 says nothing of freshness, and has a browser show the body that it kept, which may say "fresh".
     if !served.shown.absent
+        && served.terms.freshness == Freshness::Fresh
         && if_none_match.is_some_and(|header| names_tag(header, &served.shown.tag.to_string()))
     {
         return (304, JSON);

@@ -24,11 +24,11 @@ impl State {
     /// Sends each link what it must hear, unless it waits for a selection; and what waiting links can now hear.
     pub fn confirm(&mut self, mut notices: Notices) {
         for (key, mut earlier) in std::mem::take(&mut self.links.withheld) {
-            earlier.merge(notices.0.remove(&key).unwrap_or_default());
-            notices.0.insert(key, earlier);
+            earlier.merge(notices.by_link.remove(&key).unwrap_or_default());
+            notices.by_link.insert(key, earlier);
         }
         let mut round = Round { now_ms: self.clock.now_ms(), pins: Map::default() };
-        for (key, mut notice) in notices.0 {
+        for (key, mut notice) in notices.by_link {
             if notice.rows.len() > MAX_ROWS {
                 notice.doubt_rows();
             }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::life::event;
+use super::notice::MAX_TOLD_ROWS;
 use super::turns::{Turn, Waiting};
 use super::{LinkKey, Links};
 use crate::schema::message::Indication;
@@ -43,12 +44,12 @@ impl State {
     /// Tells the holders of these rows, but not `sender`, that they are about to change.
     pub fn indicate(&mut self, rows: &[RowId], sender: Option<LinkKey>) {
         let now_ms = self.clock.now_ms();
-        let mut told: Map<LinkKey, Vec<RowId>> = Map::default();
+        let (mut told, mut met) = (Map::<LinkKey, Vec<RowId>>::default(), 0);
         for id in rows {
-            let is_exact = self.quasi_columns(&id.table).is_empty();
-            let mut holders = self.selections.pin_holders(id);
-            holders
-                .extend(self.links.holders(id).filter(|key| is_exact && self.may_indicate(*key, id, now_ms)));
+            // An indication only saves work, so the holders of a large commit can do without some.
+            let holders =
+                if met < MAX_TOLD_ROWS { self.holders_to_indicate(id, now_ms) } else { Set::default() };
+            met += holders.len();
             let underway = self.links.underway.entry(id.clone()).or_default();
             underway.commits += 1;
             for key in
@@ -60,6 +61,13 @@ impl State {
         self.metrics.indications.inc_by(told.len() as u64);
         self.send_rows("indication", told);
         self.edges.indicate(rows, sender);
+    }
+
+    fn holders_to_indicate(&self, id: &RowId, now_ms: u64) -> Set<LinkKey> {
+        let (is_exact, mut holders) =
+            (self.quasi_columns(&id.table).is_empty(), self.selections.pin_holders(id));
+        holders.extend(self.links.holders(id).filter(|key| is_exact && self.may_indicate(*key, id, now_ms)));
+        holders
     }
 
     /// A holder of an absence may be a user from whom a rule hides the row, and must not learn of its writes.

@@ -156,11 +156,13 @@ impl State {
     }
 
     /// A link's share of the upkeep, once in each heartbeat.
-    pub fn tend_link(&mut self, key: LinkKey, now_ms: u64) {
+    pub fn tend_link(&mut self, key: LinkKey, now_ms: u64, key_generation: u64) {
         let Some(link) = self.links.all.get_mut(&key) else { return };
         let lingered = |since: Instant| since.elapsed() > self.config.station.link_linger;
         if link.caller.has_expired(now_ms) {
             return self.reset_link(key, "the token expired");
+        } else if link.caller.key_generation < key_generation {
+            return self.reset_link(key, "the identity provider withdrew a key");
         } else if link.outlet.disconnected_since().is_some_and(lingered) {
             return self.reset_link(key, "the link had no connection for too long");
         }

@@ -19,7 +19,7 @@ use crate::origin::authority::Authority;
 use crate::schema::{Map, RowId, Set, Tag};
 use indicate::Underway;
 use notice::Notice;
-pub use notice::Notices;
+pub use notice::{Notices, Telling};
 pub use outlet::{Outlet, Tap};
 
 /// Random, and in hexadecimal the link's name.

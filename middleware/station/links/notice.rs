@@ -7,6 +7,12 @@ use smallvec::SmallVec;
 use super::LinkKey;
 use crate::schema::{Map, RowId};
 use crate::station::cache::Version;
+use crate::station::selections::SelectionId;
+
+/// A batch's rows times their holders are worked through under the station's lock. Past this many, holders are
+/// told to sync instead, unless they have no more than `FEW_ROWS` to hear of, which cost less than a sync.
+pub(super) const MAX_TOLD_ROWS: usize = 500_000;
+const FEW_ROWS: usize = 16;
 
 #[derive(Debug, Default)]
 pub struct Notice {
@@ -77,10 +83,39 @@ fn add_once(tables: &mut Vec<Arc<str>>, table: &Arc<str>) {
 }
 
 #[derive(Debug, Default)]
-pub struct Notices(pub(super) Map<LinkKey, Notice>);
+pub struct Notices {
+    pub(super) by_link: Map<LinkKey, Notice>,
+    /// The rows that selections have told of, each once for each holder.
+    told_rows: usize,
+    /// How many rows each selection has told of, or `None` once it has put its table in doubt.
+    told_by: Map<SelectionId, Option<usize>>,
+}
+
+/// What a selection's holders hear of one more changed row.
+pub enum Telling {
+    Row,
+    Doubt,
+    /// Their table is in doubt already.
+    Nothing,
+}
 
 impl Notices {
     pub fn of(&mut self, link: LinkKey) -> &mut Notice {
-        self.0.entry(link).or_default()
+        self.by_link.entry(link).or_default()
+    }
+
+    pub fn count_row(&mut self, selection: SelectionId, holders: usize) -> Telling {
+        let told = self.told_by.entry(selection).or_insert(Some(0));
+        match *told {
+            None => Telling::Nothing,
+            Some(rows) if rows >= FEW_ROWS && self.told_rows >= MAX_TOLD_ROWS => {
+                *told = None;
+                Telling::Doubt
+            }
+            Some(rows) => {
+                (*told, self.told_rows) = (Some(rows + 1), self.told_rows + holders);
+                Telling::Row
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use crate::policy::lifetime::RowStatistics;
 use crate::schema::filter::Verdict;
 use crate::schema::message::{SelectReply, SelectRequest};
 use crate::schema::query::Query;
-use crate::schema::{Freshness, Key, Map, Position, Row, Tag};
+use crate::schema::{Code, Freshness, Key, Map, Position, Row, Tag};
 use crate::station::cache::{Terms, Version};
 use crate::station::caller::Caller;
 use crate::station::core::{Core, Failure};
@@ -47,7 +47,7 @@ impl Core {
         let is_checked = request.latest && self.upstream.is_none();
         self.correct(|state| state.page_to_recheck(&subject, is_checked)).await?;
 
-        let (mut read, mut reads) = (None::<Read>, 0);
+        let (mut read, mut reads, mut may_track) = (None::<Read>, 0, true);
         let (mut reply, rows, served) = loop {
             let attempt = |state: &mut State, gather: &mut Gather| {
                 let link = state.link_for(&request.standing, caller)?;
@@ -55,11 +55,11 @@ impl Core {
                 let (rows, is_exact) = match (kept.and_then(|id| state.selections.get(id)), &read) {
                     (Some(page), _) => (page.page.clone(), true),
                     (None, None) => return Ok(None),
-                    (None, Some(read)) => (read.rows.clone(), self.is_exact(state, &query, read)?),
+                    (None, Some(read)) => (read.rows.clone(), self.is_exact(state, &query, read, may_track)?),
                 };
                 if !is_exact && reads < READS {
                     return Ok(None);
-                } else if is_exact && kept.is_none() {
+                } else if is_exact && kept.is_none() && may_track {
                     kept = state.selections.keep_page(&subject, &grant.view, &rows, &state.catalog);
                     kept.into_iter().for_each(|id| state.start_lifetime(id, gather.now_ms));
                 }
@@ -86,9 +86,16 @@ impl Core {
                 };
                 Ok(Some((reply, rows, served)))
             };
-            match self.answer(&mut gather, attempt).await? {
-                Some(answer) => break answer,
-                None => (read, reads) = (Some(self.read_page(&query, gather.epoch).await?), reads + 1),
+            match self.answer(&mut gather, attempt).await {
+                Ok(Some(answer)) => break answer,
+                Ok(None) => (read, reads) = (Some(self.read_page(&query, gather.epoch).await?), reads + 1),
+                // There is no room for the subqueries' values, but the page itself is here, and only goes uncached.
+                Err(Failure::Problem(problem))
+                    if problem.code == Code::Unavailable && read.is_some() && may_track =>
+                {
+                    may_track = false;
+                }
+                Err(failure) => return Err(failure),
             }
         };
 
@@ -117,8 +124,11 @@ impl Core {
     }
 
     /// Whether the page is still what the origin would give at the station's position.
-    fn is_exact(&self, state: &mut State, query: &Query, read: &Read) -> Result<bool, Need> {
-        let inner = state.selections.track_subqueries(&query.filter, Purpose::Page, &state.catalog)?;
+    fn is_exact(&self, state: &mut State, query: &Query, read: &Read, may_track: bool) -> Result<bool, Need> {
+        let inner = match may_track {
+            true => state.selections.track_subqueries(&query.filter, Purpose::Page, &state.catalog)?,
+            false => Vec::new(),
+        };
         let (table, inner_tables) = (&query.table.name, query.filter.tables());
         let mut latest: Map<Key, Arc<Row>> = Map::default();
         for batch in read

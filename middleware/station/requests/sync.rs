@@ -24,6 +24,8 @@ use crate::station::state::State;
 pub const MAX_HISTORY_ROWS: usize = 200_000;
 /// With more of its rows changed than this, all pins together, a pin is compared instead.
 const MAX_PIN_ROWS: usize = 50_000;
+/// The same, for the keys that are looked at to find those rows, which happens under the station's lock.
+const MAX_PIN_KEYS: usize = 2_000_000;
 /// Pins at more different positions than this are compared instead.
 const MAX_POSITIONS: usize = 16;
 
@@ -49,6 +51,13 @@ struct Pin<'a> {
     grant: &'a Grant,
     filter: Filter,
     since: Position,
+}
+
+/// What is left for a sync's pins, all together.
+struct Room {
+    rows: usize,
+    bytes: usize,
+    keys: usize,
 }
 
 /// What a pin missed.
@@ -94,10 +103,10 @@ impl Core {
         let (changes, restored) = self.changes(request, &groups, &pins, &mut gather).await?;
 
         let pin_ids: Vec<u64> = request.pins.iter().map(|pin| pin.id).collect();
-        let attempt = |state: &mut State, gather: &mut Gather| {
+        let attempt = |state: &mut State, gather: &mut Gather, rows: usize| {
             let link = state.link_for(&request.standing, caller)?;
             link.map_or(Ok(()), |key| state.check_pin_limit(key, &pin_ids))?;
-            let mut room = (MAX_PIN_ROWS, MAX_READ_BYTES);
+            let mut room = Room { rows, bytes: MAX_READ_BYTES, keys: MAX_PIN_KEYS };
             // Every pin is tried before any need is met, so that their scans run together.
             let tried = pins.iter().map(|pin| match pin {
                 Ok(pin) => state.catch_up_pin(gather, pin, &changes, &mut room).map(Ok),
@@ -140,7 +149,14 @@ impl Core {
             };
             Ok((reply, pin_replies))
         };
-        let (reply, pins) = self.answer(&mut gather, attempt).await?;
+        let (reply, pins) =
+            match self.answer(&mut gather, |state, gather| attempt(state, gather, MAX_PIN_ROWS)).await {
+                // The pins' changed rows are too large even to be fetched, so the pins are compared.
+                Err(failure) if failure.is_too_large() && !pins.is_empty() => {
+                    self.answer(&mut gather, |state, gather| attempt(state, gather, 0)).await?
+                }
+                answered => answered?,
+            };
         let mut out = Vec::new();
         put_with_list(&mut out, &reply, "pins", &pins, |out, (pin, rows)| put_with_rows(out, pin, rows));
         Ok(out)
@@ -242,13 +258,12 @@ impl<'a> Pin<'a> {
 }
 
 impl State {
-    /// `room` is what is left of the rows and the bytes that the reply may carry.
     fn catch_up_pin<'a>(
         &mut self,
         gather: &mut Gather,
         pin: &Pin<'a>,
         changes: &Changes,
-        room: &mut (usize, usize),
+        room: &mut Room,
     ) -> Result<CaughtUp<'a>, Need> {
         let (grant, filter, table) = (pin.grant, &pin.filter, &pin.grant.table.name);
         let is_open = grant.read.as_constant() == Some(true)
@@ -266,24 +281,28 @@ impl State {
             let tag = selection.tag();
             let unknown = CaughtUp { grant, id, rows: Vec::new(), left: None, tag };
             let Some(earlier) = changes.of(Some(pin.since), table, gather) else { return Ok(unknown) };
+            let looked_at = selection.member_count().unwrap_or(usize::MAX).min(earlier.len());
+            let Some(keys) = room.keys.checked_sub(looked_at) else { return Ok(unknown) };
+            room.keys = keys;
             let lately = gather.changed.iter().filter(|id| id.table == *table && !earlier.contains(&id.key));
             let lately = lately.map(|id| &id.key).filter(|key| selection.contains(key) != Some(false));
             let may_match = selection.members_among(earlier).into_iter().chain(lately);
-            let ids: Vec<RowId> =
-                may_match.map(|key| RowId { table: table.clone(), key: key.clone() }).collect();
-            if ids.len() > room.0 {
+            let may_match: Vec<&Key> = may_match.collect();
+            if may_match.len() > room.rows {
                 return Ok(unknown);
             }
+            let ids: Vec<RowId> =
+                may_match.into_iter().map(|key| RowId { table: table.clone(), key: key.clone() }).collect();
             let versions = gather.rows(self, &ids)?;
             let bytes: usize = versions.iter().map(|version| version.row.bytes()).sum();
-            if bytes > room.1 {
+            if bytes > room.bytes {
                 return Ok(unknown);
             }
             let verdict = |version: &Arc<Version>| self.selections.verdict(filter, &[], &version.row);
             if tag.is_none() && versions.iter().any(|version| verdict(version) == Verdict::Unsure) {
                 continue;
             }
-            *room = (room.0 - ids.len(), room.1 - bytes);
+            (room.rows, room.bytes) = (room.rows - ids.len(), room.bytes - bytes);
             let (rows, left): (Vec<_>, Vec<_>) =
                 versions.into_iter().partition(|row| tag.is_some() || verdict(row) == Verdict::Yes);
             let left = tag.is_none().then(|| left.iter().map(|version| version.row.id.key.clone()).collect());

@@ -8,7 +8,7 @@ use super::{MEMBER_BYTES, Member, SelectionId, Selections, Subject};
 use crate::schema::filter::Verdict;
 use crate::schema::{Key, Map, Problem, Row, RowId, Set};
 use crate::station::cache::Version;
-use crate::station::links::{Hold, LinkKey, Notices};
+use crate::station::links::{Hold, LinkKey, Notices, Telling};
 
 /// With more rows than this that only the origin can judge, the whole selection is scanned.
 pub const MAX_UNSURE: usize = 500;
@@ -39,6 +39,7 @@ impl Selections {
             match verdict {
                 Verdict::Unsure if is_page => self.remove(id, None, notices),
                 Verdict::Unsure => self.ask_origin(id, key, notices),
+                _ if old == new.as_ref() && old.is_some() && is_page => self.renew_in_page(id, version),
                 _ if old == new.as_ref() => {}
                 _ if is_page => {
                     self.tell(id, version, notices);
@@ -46,6 +47,14 @@ impl Selections {
                 }
                 _ => self.mend(id, key, new, Some(version), notices),
             }
+        }
+    }
+
+    /// Only hidden columns have changed. Left as it was, the row would pass for one whose change the feed missed.
+    fn renew_in_page(&mut self, id: SelectionId, version: &Arc<Version>) {
+        let mut rows = self.all.get_mut(&id).into_iter().flat_map(|selection| &mut selection.page);
+        if let Some(kept) = rows.find(|kept| kept.row.id.key == version.row.id.key) {
+            *kept = version.clone();
         }
     }
 
@@ -102,11 +111,16 @@ impl Selections {
         let Some(selection) = self.all.get(&id).filter(|selection| selection.values.is_none()) else {
             return;
         };
-        for (link, holds) in &selection.holders {
-            match holds.iter().all(|hold| hold.rule_table().is_some()) {
-                true => notices.of(*link).touch(version),
-                false => notices.of(*link).name(version),
+        let holders = selection.holders.iter();
+        match notices.count_row(id, holders.len()) {
+            Telling::Row => {
+                holders.for_each(|(link, holds)| match holds.iter().all(|hold| hold.rule_table().is_some()) {
+                    true => notices.of(*link).touch(version),
+                    false => notices.of(*link).name(version),
+                })
             }
+            Telling::Doubt => holders.for_each(|(link, _)| notices.of(*link).doubt(&selection.table.name)),
+            Telling::Nothing => {}
         }
     }
 

@@ -113,6 +113,11 @@ impl Selection {
         self.members.as_ref().map(|members| members.contains_key(key))
     }
 
+    /// `None` when it keeps no members.
+    pub fn member_count(&self) -> Option<usize> {
+        self.members.as_ref().map(Map::len)
+    }
+
     /// Those of `keys` that are members, at the cost of the smaller set; all of them, if it keeps no members.
     pub fn members_among<'a>(&self, keys: &'a Set<Key>) -> Vec<&'a Key> {
         match &self.members {

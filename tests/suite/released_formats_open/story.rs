@@ -73,6 +73,8 @@ pub async fn write(kind: Kind, folder: &Path) {
     if kind == Kind::Postgres {
         std::fs::write(folder.join("origin.sql"), dump(&origin)).unwrap();
     } else {
+        // As a few hundred further commits would leave the earlier outcomes.
+        origin.execute("UPDATE _hotcell_outcomes SET in_index = 1 WHERE id <= 3").await;
         keep(origin.path(), &folder.join("origin.db"));
         keep(&server.data_dir().join("station.db"), &folder.join("station.db"));
         std::fs::write(folder.join("report.bin"), report).unwrap();
