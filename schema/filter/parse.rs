@@ -326,9 +326,16 @@ impl<'a> Grammar<'a> {
 
     /// A literal or a parameter, if one comes next.
     fn value(&mut self) -> Result<Option<Value>, Problem> {
+        let is_exact = self.catalog.dialect == Dialect::Postgres;
         let number = |text: &str| {
-            parse_number(text.replace('_', ""))
-                .ok_or_else(|| bad_filter(format!("{text:?} is not a number; correct it")))
+            let plain = text.replace('_', "");
+            match parse_number(&plain) {
+                // As text, it reaches a `numeric` with all its digits.
+                Some(Value::Real(_)) if is_exact && significant_digits(&plain) > f64::DIGITS as usize => {
+                    Ok(plain.into())
+                }
+                number => number.ok_or_else(|| bad_filter(format!("{text:?} is not a number; correct it"))),
+            }
         };
         let value = match (self.tokens.peek(0).clone(), self.tokens.peek(1).clone()) {
             (sign @ (Token::Minus | Token::Plus), Token::Number(digits, false)) => {
@@ -380,6 +387,11 @@ impl<'a> Grammar<'a> {
             ))
         })
     }
+}
+
+fn significant_digits(number: &str) -> usize {
+    let mantissa = number.split(['e', 'E']).next().unwrap_or_default();
+    mantissa.replace(['.', '-', '+'], "").trim_matches('0').len()
 }
 
 fn compare(left: Term, comparator: Comparator, right: Term) -> Result<Filter, Problem> {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Transaction;
 use super::attempt::{Attempt, Stop, follows};
 use super::kept::Passage;
 use super::validate::conflict;
+use super::{Refusal, Transaction};
 use crate::origin::authority::Grant;
 use crate::schema::filter::Filter;
 use crate::schema::message::{TransactionId, Write};
@@ -97,6 +97,7 @@ impl<T: Transaction> Attempt<'_, T> {
         let values = self.assignments(grant, values)?;
         self.seen.clear();
         let key = self.transaction.insert(&grant.table, &values).await?;
+        let key = key.ok_or_else(|| Stop::Refused(Refusal::skipped()))?;
         let id = keyed(grant, &key)?;
         self.enforce(grant, &id, &grant.insert, "insert").await?;
         if let Some(name) = name
@@ -141,8 +142,14 @@ impl<T: Transaction> Attempt<'_, T> {
             return Ok(id.clone());
         }
         self.seen.clear();
-        let key = self.transaction.update(&sight.stored, &values).await?;
-        let id = keyed(grant, &key)?;
+        let is_held = |(index, value): &(usize, Value)| {
+            held[*index] == grant.table.columns[*index].affinity.apply(value.clone())
+        };
+        let id = match self.transaction.update(&sight.stored, &values).await? {
+            Some(key) => keyed(grant, &key)?,
+            None if values.iter().all(is_held) => id.clone(),
+            None => self.require_changed(grant, &sight.stored).await.map(|()| id.clone())?,
+        };
         self.enforce(grant, &id, &grant.update, "update").await?;
         Ok(id)
     }
@@ -154,9 +161,19 @@ impl<T: Transaction> Attempt<'_, T> {
         if sight.shown.values.is_some() {
             self.enforce(grant, &id, &grant.delete, "delete").await?;
             self.seen.clear();
-            self.transaction.delete(&sight.stored).await?;
+            if !self.transaction.delete(&sight.stored).await? {
+                self.require_changed(grant, &sight.stored).await?;
+            }
         }
         Ok(id)
+    }
+
+    /// A trigger that skips a write may make it in its own way, as a soft delete does. If not, the write is lost.
+    async fn require_changed(&mut self, grant: &Grant, before: &Row) -> Result<(), Stop<T::Error>> {
+        match self.see(grant, &before.id).await?.stored.values == before.values {
+            true => Err(Stop::Refused(Refusal::skipped())),
+            false => Ok(()),
+        }
     }
 
     fn assignments(&self, grant: &Grant, named: &Named<Operand>) -> Result<Vec<(usize, Value)>, Problem> {

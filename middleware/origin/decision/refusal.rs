@@ -14,6 +14,11 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    pub fn skipped() -> Refusal {
+        let message = "it skipped the row".to_owned();
+        Refusal { kind: "a trigger", names: Some(message.clone()), message }
+    }
+
     pub fn problem(&self, authority: &Authority) -> Problem {
         let reason = match authority.ruled {
             true => self.names.as_deref().filter(|names| !names_a_secret(names, authority)),

@@ -51,14 +51,16 @@ pub trait Transaction {
     /// Visits the query's rows, without holding them all.
     async fn scan(&mut self, query: &Query, visit: &mut (dyn FnMut(Row) + Send)) -> Step<(), Self::Error>;
 
-    /// Returns the new row's key, as stored. An existing key is refused, never replaced.
-    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Key, Self::Error>;
+    /// Returns the new row's key, as stored, or `None` if a trigger skipped the write. An existing key is
+    /// refused, never replaced.
+    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Option<Key>, Self::Error>;
 
     /// Sets at least one column of a present row, and returns its key afterwards, as stored.
-    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Key, Self::Error>;
+    /// `None` if a trigger skipped the write.
+    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Option<Key>, Self::Error>;
 
-    /// Deletes a present row.
-    async fn delete(&mut self, row: &Row) -> Step<(), Self::Error>;
+    /// Deletes a present row. False if a trigger skipped the write.
+    async fn delete(&mut self, row: &Row) -> Step<bool, Self::Error>;
 
     /// Comes before a commit's first step that may be refused. One of `release` and `rollback` follows.
     async fn savepoint(&mut self) -> Result<(), Self::Error>;

@@ -75,6 +75,8 @@ SELECT json_build_object(
     'published', (
         SELECT member.oid::int8 FROM pg_publication_rel member JOIN pg_publication ON pg_publication.oid = prpubid
         WHERE prrelid = relation.oid AND pubname = '{state}'),
+    -- A new partition has no identity by index, and PostgreSQL 14 may go on leaving an attached one out of the stream.
+    'publishes_partitions', relkind = 'p' AND relreplident <> 'i' AND current_setting('server_version_num')::int >= 150000,
     'columns', coalesce(list, '[]'),
     'indexes', (
         SELECT coalesce(json_agg(json_build_object(

@@ -10,12 +10,13 @@ use super::connection::{Connection, Fault};
 use super::install::LOCK_CLASS;
 use super::layout::Layout;
 use super::outcomes::Name;
-use super::refusal;
 use super::transaction::{Footprint, Open, Opening};
+use super::{refusal, sql};
 use crate::origin::authority::Authority;
 use crate::origin::decision::{self, Refusal};
 use crate::origin::{OriginError, Outcome};
 use crate::sabotage;
+use crate::schema::filter::Filter;
 use crate::schema::message::{Commit, TransactionId, Write};
 use crate::schema::tag::{hash_bytes, hash_key};
 use crate::schema::value::Operand;
@@ -74,7 +75,30 @@ impl<'a> Group<'a> {
             locks.extend(keys.iter().map(|key| format!(", pg_advisory_lock({LOCK_CLASS}, {key})")));
             locks.push(';');
         }
-        Opening { locks, outcomes: &self.outcomes, locking, grouped: self.commits.len() > 1 }
+        Opening {
+            locks,
+            tables: self.tables(),
+            outcomes: &self.outcomes,
+            locking,
+            grouped: self.commits.len() > 1,
+        }
+    }
+
+    /// The tables that the commits name, and those that their rules and subqueries read.
+    fn tables(&self) -> Vec<Arc<str>> {
+        let (mut named, mut tables) = (Set::default(), BTreeSet::new());
+        for commit in self.commits {
+            named.extend(
+                commit.reads.iter().map(|read| &*read.table).chain(commit.writes.iter().map(Write::table)),
+            );
+            let queries = commit.selections.iter().flat_map(|read| self.authority.query(&read.selection));
+            tables.extend(queries.flat_map(|query| sql::tables(&query)));
+        }
+        for grant in named.into_iter().flat_map(|table| self.authority.grant(table)) {
+            let rules = [&grant.read, &grant.insert, &grant.update, &grant.delete];
+            tables.extend(rules.into_iter().flat_map(Filter::tables).chain([grant.table.name.clone()]));
+        }
+        tables.into_iter().collect()
     }
 }
 
@@ -152,8 +176,9 @@ impl Shared {
                 return Err(fault);
             } else if ["40001", "40P01"].contains(&fault.code()) || twin_was_first {
                 if attempt >= ALONE_FROM_ATTEMPT {
-                    group =
-                        Group { refusal: group.refusal, ..Group::new(&group.commits[..1], group.authority) };
+                    if group.commits.len() > 1 {
+                        group = Group::new(&group.commits[..1], group.authority);
+                    }
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(
                         ..u64::from(attempt - ALONE_FROM_ATTEMPT) * 4 + 1,
                     )))
@@ -161,8 +186,8 @@ impl Shared {
                 }
             } else if group.commits.len() > 1 {
                 group = Group::new(&group.commits[..1], group.authority);
-            } else if group.refusal.is_none() && refusal::is_deferred(&fault) {
-                group.refusal = refusal::of(&fault);
+            } else if group.refusal.is_none() && refusal::ended_transaction(&fault) {
+                (group.refusal, group.footprints) = (refusal::of(&fault), vec![Footprint::default()]);
             } else {
                 return Err(fault);
             }

@@ -108,11 +108,9 @@ pub async fn survey(
 ) -> Result<(Layout, String), Fault> {
     let (layout, fingerprint) = load(connection, scope, previous).await?;
     let state = &scope.address.state;
-    let drop = |name| format!("ALTER PUBLICATION {state} DROP TABLE ONLY {name}");
+    let drop = |name| format!("ALTER PUBLICATION {state} DROP TABLE {name}");
     // The lock waits for writers, whose earlier changes would otherwise commit later yet never be streamed.
-    let add = |name| {
-        format!("LOCK TABLE ONLY {name} IN SHARE MODE; ALTER PUBLICATION {state} ADD TABLE ONLY {name}")
-    };
+    let add = |name| format!("LOCK TABLE {name} IN SHARE MODE; ALTER PUBLICATION {state} ADD TABLE {name}");
     let statements: Vec<String> =
         layout.harmed.iter().map(drop).chain(layout.unpublished.iter().map(add)).collect();
     if statements.is_empty() {

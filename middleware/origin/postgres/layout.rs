@@ -94,13 +94,20 @@ impl Layout {
     /// Tables that are as they were in `previous` keep their `Arc`, and so does the catalog.
     pub fn new(origin: String, relations: &[Relation], scope: &Scope<'_>, previous: &Layout) -> Layout {
         let mut layout = Layout { state: scope.address.state.clone(), ..Layout::default() };
-        let harmed =
-            relations.iter().filter(|relation| relation.published.is_some() && relation.lacks_identity());
-        layout.harmed = harmed.map(Relation::sql_name).collect();
         let mut leaves: Map<u32, Vec<&Relation>> = Map::default();
         for leaf in relations.iter().filter(|relation| relation.kind != 'p') {
             leaves.entry(leaf.root.unwrap_or(leaf.oid)).or_default().push(leaf);
         }
+        let is_harmed = |relation: &&Relation| match relation.kind {
+            'p' => leaves
+                .get(&relation.root.unwrap_or(relation.oid))
+                .into_iter()
+                .flatten()
+                .any(|leaf| leaf.lacks_identity()),
+            _ => relation.lacks_identity(),
+        };
+        let published = relations.iter().filter(|relation| relation.published.is_some());
+        layout.harmed = published.filter(is_harmed).map(Relation::source).collect();
         let names: Map<u32, String> =
             relations.iter().map(|relation| (relation.oid, scope.name(relation))).collect();
         let (mut skipped, mut taken) = (Vec::new(), Set::default());
@@ -112,7 +119,7 @@ impl Layout {
                 if !taken.insert(name.to_ascii_lowercase()) {
                     return Err("another table's name differs from it in case alone, which a replica cannot tell apart; rename one".into());
                 }
-                layout.require_published(&leaves, scope)?;
+                layout.require_published(relation, &leaves, scope)?;
                 describe(relation, name, key, &names)
             });
             match checked {
@@ -128,9 +135,15 @@ impl Layout {
         layout
     }
 
-    fn require_published(&mut self, leaves: &[&Relation], scope: &Scope<'_>) -> Result<(), String> {
-        let unpublished: Vec<_> = leaves.iter().filter(|leaf| leaf.published.is_none()).collect();
-        let names: Vec<String> = unpublished.iter().map(|leaf| leaf.sql_name()).collect();
+    fn require_published(
+        &mut self,
+        relation: &Relation,
+        leaves: &[&Relation],
+        scope: &Scope<'_>,
+    ) -> Result<(), String> {
+        let needed = if relation.publishes_partitions { &[relation] } else { leaves };
+        let unpublished: Vec<_> = needed.iter().filter(|leaf| leaf.published.is_none()).collect();
+        let names: Vec<String> = unpublished.iter().map(|leaf| leaf.source()).collect();
         if names.is_empty() {
             return Ok(());
         }
@@ -141,9 +154,9 @@ impl Layout {
                     .into(),
             );
         }
-        let (state, names) = (&scope.address.state, names.join(", ONLY "));
+        let (state, names) = (&scope.address.state, names.join(", "));
         Err(format!(
-            "only its owner can publish it; as a superuser, run ALTER PUBLICATION {state} ADD TABLE ONLY {names};"
+            "only its owner can publish it; as a superuser, run ALTER PUBLICATION {state} ADD TABLE {names};"
         ))
     }
 
@@ -161,11 +174,10 @@ impl Layout {
             .collect();
         let numeric = relation.columns.iter().filter(|column| column.kind() == Kind::Numeric);
         self.numeric_types.extend(numeric.map(|column| column.declared.clone()));
-        let sql_name = relation.sql_name();
         let served = Arc::new(Served {
-            source: if relation.kind == 'p' { sql_name.clone() } else { format!("ONLY {sql_name}") },
+            source: relation.source(),
             schema: quote(&relation.schema),
-            sql_name,
+            sql_name: relation.sql_name(),
             select_list: table
                 .columns
                 .iter()
@@ -174,7 +186,7 @@ impl Layout {
                 .join(", "),
             columns: relation.columns.iter().map(column).collect(),
             lockable: relation.lockable,
-            storage: format!("{files:?} {types:?}"),
+            storage: format!("{:?} {files:?} {types:?}", relation.published),
             table,
         });
         self.leaves.extend(leaves.iter().map(|leaf| (leaf.oid, served.clone())));

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::connection::{Connection, Fault, Rows, field};
 use super::horizon::{self, Horizon};
 use super::layout::{Layout, Served};
+use super::refusal::UNTRANSLATABLE;
 use super::{Shared, sql};
 use crate::origin::{MAX_READ_BYTES, OriginError, Snapshot, Wanted, too_much_to_read};
 use crate::schema::query::Query;
@@ -17,6 +18,8 @@ const FIRST_PAGE_ROWS: usize = 128;
 const PAGE_BYTES: usize = 4 << 20;
 /// Past this, a count is the planner's estimate.
 const EXACT_COUNT: usize = 100_000;
+
+type Found = Map<RowId, Option<Arc<Row>>>;
 
 /// Selects rows by key from any number of tables, in one round trip.
 #[derive(Default)]
@@ -45,7 +48,7 @@ impl Lookups {
 
     /// Takes its statements' results off the end of `results`. A row that PostgreSQL found under another
     /// spelling of its key goes by its own, since that is the one that the feed will name.
-    pub fn take(self, results: &mut Vec<Rows>) -> Result<Map<RowId, Option<Arc<Row>>>, Fault> {
+    pub fn take(self, results: &mut Vec<Rows>) -> Result<Found, Fault> {
         let mut found: Map<_, _> = self.ids.into_iter().map(|id| (id, None)).collect();
         let own = results.split_off(results.len().checked_sub(self.tables.len()).ok_or_else(Fault::garbled)?);
         for (served, rows) in self.tables.iter().zip(own) {
@@ -147,41 +150,28 @@ impl Shared {
         if wanted.iter().any(|wanted| layout.served(&wanted.table).is_none()) {
             return Err(OriginError::SchemaMoved);
         }
-        let mut lookups = Lookups::default();
-        lookups.add(&layout, wanted.iter().map(|wanted| &wanted.id), "");
-        let sql = format!("SET {SNAPSHOT}; {} {}", lookups.sql, horizon::QUERY);
-        let (mut results, horizon, is_whole) = self
-            .readers
-            .with(async |connection| {
-                let (mut results, is_whole) = connection.run_bounded(&sql, MAX_READ_BYTES).await?;
-                let horizon = take_horizon(&mut results, connection)?;
-                Ok((results, horizon, is_whole))
-            })
-            .await?;
-        if !is_whole {
-            return Err(too_much_to_read().into());
-        }
+        let ids: Vec<&RowId> = wanted.iter().map(|wanted| &wanted.id).collect();
+        let reading = self.readers.with(async |connection| match look_up(connection, &layout, &ids).await {
+            Err(fault) if fault.code() == UNTRANSLATABLE => {
+                look_up(connection, &layout, &translatable(connection, &ids).await?).await
+            }
+            found => found,
+        });
+        let (found, horizon) = reading.await?.ok_or_else(too_much_to_read)?;
         let position = self.demand.cover(&horizon);
-        let found = lookups.take(&mut results)?;
         let row = |Wanted { table, id, .. }| {
             found.get(&id).cloned().flatten().unwrap_or_else(|| Arc::new(Row::new(table, id, None)))
         };
         Ok(Snapshot { position, rows: wanted.into_iter().map(row).collect() })
     }
 
-    /// The layout for a query, unless any table that it names has changed.
-    fn plan(&self, query: &Query) -> Result<(Arc<Served>, String), OriginError> {
-        let layout = self.layout.read().clone();
-        let whole = query.filter.tables().iter().all(|name| layout.named(name).is_some());
-        let served = layout.served(&query.table).filter(|_| whole).ok_or(OriginError::SchemaMoved)?;
-        Ok((served.clone(), sql::query(&layout, query)?))
-    }
-
     pub async fn select(&self, query: Query, max_bytes: usize) -> Result<Snapshot, OriginError> {
-        let (served, from) = self.plan(&query)?;
+        let layout = self.layout.read().clone();
+        let (served, from) = plan(&layout, &query)?;
+        let holding = time_limits(self.options.filter_time) + &sql::hold(&layout, &sql::tables(&query));
         let selected = self.readers.with(async |connection| {
-            let cursor = Cursor::new(&served, &from, self.options.filter_time);
-            let pages = pages(connection, cursor, max_bytes).await;
+            let cursor = Cursor::new(served, &from, self.options.filter_time);
+            let pages = pages(connection, &holding, cursor, max_bytes).await;
             connection.send("ROLLBACK").await?;
             pages
         });
@@ -190,7 +180,8 @@ impl Shared {
     }
 
     pub async fn count(&self, query: Query) -> Result<u64, OriginError> {
-        let (_, from) = self.plan(&Query { order: Vec::new(), after: None, limit: None, ..query })?;
+        let layout = self.layout.read().clone();
+        let (_, from) = plan(&layout, &Query { order: Vec::new(), after: None, limit: None, ..query })?;
         let limits = time_limits(self.options.filter_time);
         let counted = self.readers.with(async |connection| {
             let exact = format!("{limits} SELECT count(*) FROM (SELECT {from} LIMIT {EXACT_COUNT}) matching");
@@ -206,12 +197,54 @@ impl Shared {
     }
 }
 
+/// A query's table and its SQL, unless any table that it names has changed.
+fn plan<'a>(layout: &'a Layout, query: &Query) -> Result<(&'a Served, String), OriginError> {
+    let whole = query.filter.tables().iter().all(|name| layout.named(name).is_some());
+    let served = layout.served(&query.table).filter(|_| whole).ok_or(OriginError::SchemaMoved)?;
+    Ok((served, sql::query(layout, query)?))
+}
+
+/// `None` if the rows are too large.
+async fn look_up(
+    connection: &Connection,
+    layout: &Layout,
+    ids: &[&RowId],
+) -> Result<Option<(Found, Horizon)>, Fault> {
+    let mut lookups = Lookups::default();
+    lookups.add(layout, ids.iter().copied(), "");
+    let holding = sql::hold(layout, ids.iter().map(|id| &id.table));
+    let sql = format!("SET {SNAPSHOT}; {holding} {} {}", lookups.sql, horizon::QUERY);
+    let (mut results, is_whole) = connection.run_bounded(&sql, MAX_READ_BYTES).await?;
+    let horizon = take_horizon(&mut results, connection)?;
+    Ok(if is_whole { Some((lookups.take(&mut results)?, horizon)) } else { None })
+}
+
+/// Leaves out the keys that the database's encoding cannot spell, since no row has one.
+async fn translatable<'a>(connection: &Connection, ids: &[&'a RowId]) -> Result<Vec<&'a RowId>, Fault> {
+    let mut kept = Vec::new();
+    for id in ids {
+        let texts = id.key.iter().filter_map(Value::as_str);
+        let unusual: String = texts.flat_map(str::chars).filter(|character| !character.is_ascii()).collect();
+        let tried = if unusual.is_empty() {
+            Ok(Vec::new())
+        } else {
+            connection.run(&format!("SELECT '{unusual}'")).await
+        };
+        match tried {
+            Err(fault) if fault.code() == UNTRANSLATABLE => {}
+            tried => kept.push(tried.map(|_| *id)?),
+        }
+    }
+    Ok(kept)
+}
+
 async fn pages(
     connection: &Connection,
+    holding: &str,
     mut cursor: Cursor<'_>,
     max_bytes: usize,
 ) -> Result<(Vec<Arc<Row>>, Horizon), Fault> {
-    let first = format!("START {SNAPSHOT}; {} {}", cursor.fetch(max_bytes), horizon::QUERY);
+    let first = format!("START {SNAPSHOT}; {holding} {} {}", cursor.fetch(max_bytes), horizon::QUERY);
     let (mut results, mut is_whole) = connection.run_bounded(&first, max_bytes).await?;
     let horizon = take_horizon(&mut results, connection)?;
     let (mut rows, mut bytes) = (Vec::new(), 0);

@@ -7,6 +7,8 @@ use crate::schema::{Code, Problem, quote};
 
 /// The classes of SQLSTATE that say nothing against the write: connections, transactions, resources, locks.
 const PASSING: [&str; 10] = ["08", "25", "3B", "40", "53", "55P03", "55006", "57", "58", "XX"];
+/// A text has a character that the database's encoding lacks.
+pub const UNTRANSLATABLE: &str = "22P05";
 
 pub fn of(fault: &Fault) -> Option<Refusal> {
     let Fault::Database(error) = fault else { return None };
@@ -22,6 +24,7 @@ pub fn of(fault: &Fault) -> Option<Refusal> {
         "23505" => "a UNIQUE constraint",
         "23514" => "a CHECK constraint",
         "23P01" => "an EXCLUDE constraint",
+        UNTRANSLATABLE => "the encoding",
         _ if error.where_().is_some() => "a trigger",
         _ if code.starts_with("22") => "a column's type",
         _ => "PostgreSQL",
@@ -50,14 +53,9 @@ pub fn classify(fault: Fault, served: &Served, server: &Server) -> decision::Fau
     Problem::new(Code::Forbidden, detail).into()
 }
 
-/// A BEFORE trigger returned NULL, so nothing was written.
-pub fn ignored() -> decision::Fault<Fault> {
-    decision::Fault::Refused(Refusal { kind: "a trigger", ..Refusal::default() })
-}
-
-/// Whether a deferred constraint or trigger refused a COMMIT.
-pub fn is_deferred(fault: &Fault) -> bool {
+/// Whether a deferred constraint or trigger refused a COMMIT, or the encoding a key that was to be read.
+pub fn ended_transaction(fault: &Fault) -> bool {
     let by_schema =
         matches!(fault, Fault::Database(error) if error.where_().is_some() || fault.code().starts_with("23"));
-    by_schema && of(fault).is_some()
+    (by_schema || fault.code() == UNTRANSLATABLE) && of(fault).is_some()
 }

@@ -26,6 +26,8 @@ pub struct Relation {
     pub row_security: bool,
     /// Its entry in our publication.
     pub published: Option<u32>,
+    /// Publishing it is safe, and covers its partitions, also those to come.
+    pub publishes_partitions: bool,
     pub columns: Vec<Attribute>,
     pub indexes: Vec<RelationIndex>,
 }
@@ -65,6 +67,11 @@ pub struct RelationIndex {
 impl Relation {
     pub fn sql_name(&self) -> String {
         format!("{}.{}", quote(&self.schema), quote(&self.name))
+    }
+
+    /// Its name in a statement, which takes in its partitions but not the tables that inherit from it.
+    pub fn source(&self) -> String {
+        if self.kind == 'p' { self.sql_name() } else { format!("ONLY {}", self.sql_name()) }
     }
 
     fn attribute(&self, number: i16) -> Option<&Attribute> {

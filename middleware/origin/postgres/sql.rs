@@ -1,6 +1,7 @@
 //! Filters and keys as PostgreSQL's SQL. Values go in as literals, which take the type of their column.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use super::layout::{Layout, Served, ServedColumn};
 use super::types::Kind;
@@ -20,6 +21,22 @@ pub fn filter(layout: &Layout, table: &Table, filter: &Filter) -> Result<String,
     let (style, mut sql) = (Style { layout, moving: Cell::new(false) }, Sql::default());
     filter.to_sql(table, &style, &layout.catalog, &mut sql);
     style.checked(sql)
+}
+
+/// The tables that a query reads.
+pub fn tables(query: &Query) -> Vec<Arc<str>> {
+    query.filter.tables().into_iter().chain([query.table.name.clone()]).collect()
+}
+
+/// Comes before a transaction's snapshot is taken. To a snapshot that has waited for a rewrite or a TRUNCATE,
+/// the table would look empty.
+pub fn hold<'a>(layout: &Layout, tables: impl IntoIterator<Item = &'a Arc<str>>) -> String {
+    let served = tables.into_iter().filter_map(|name| layout.named(name));
+    let sources = served.map(|served| served.source.as_str()).collect::<std::collections::BTreeSet<_>>();
+    match sources.is_empty() {
+        true => String::new(),
+        false => format!("LOCK {} IN ACCESS SHARE MODE;", Vec::from_iter(sources).join(", ")),
+    }
 }
 
 /// A condition that matches the rows with these keys. A key that is not of its columns' types matches none.

@@ -56,6 +56,8 @@ pub struct Open<'a> {
 pub struct Opening<'a> {
     /// Takes the locks that the transaction will hold, so that its snapshot is later than the wait for them.
     pub locks: String,
+    /// Every table that it may read.
+    pub tables: Vec<Arc<str>>,
     pub outcomes: &'a [Name],
     pub locking: bool,
     pub grouped: bool,
@@ -69,7 +71,7 @@ impl<'a> Open<'a> {
         opening: &Opening<'_>,
         footprint: &'a Footprint,
     ) -> Result<Open<'a>, Fault> {
-        let Opening { locks, outcomes: names, locking, grouped } = opening;
+        let Opening { locks, tables, outcomes: names, locking, grouped } = opening;
         let (queued, outcomes, rows, written) = Default::default();
         let (locking, defers, followed, writes) = (*locking, false, false, 0);
         let mut open = Open {
@@ -98,12 +100,12 @@ impl<'a> Open<'a> {
         };
         // A scan of a small table would take a predicate lock on all of it.
         let access = if locking { "READ WRITE" } else { "READ ONLY" };
-        let lookups = open.footprint_lookups();
+        let (lookups, holding) = (open.footprint_lookups(), sql::hold(layout, tables));
         let (mut results, is_whole) = connection
             .run_bounded(
                 &format!(
                     "BEGIN; {LOCK_WAIT} {locks} {kept} {deferred} COMMIT; \
-             BEGIN ISOLATION LEVEL SERIALIZABLE, {access}; {LOCK_WAIT} SET LOCAL enable_seqscan = off; {}",
+             BEGIN ISOLATION LEVEL SERIALIZABLE, {access}; {LOCK_WAIT} SET LOCAL enable_seqscan = off; {holding} {}",
                     lookups.sql
                 ),
                 MAX_READ_BYTES,
@@ -114,7 +116,7 @@ impl<'a> Open<'a> {
         if is_whole {
             open.rows = rows;
         }
-        let mut earlier = results.into_iter().rev().skip(4);
+        let mut earlier = results.into_iter().rev().skip(4 + usize::from(!holding.is_empty()));
         open.defers = earlier.next().is_some_and(|rows| rows.iter().any(|row| flag(row, 0)));
         open.outcomes.learn(names, earlier.next().ok_or_else(Fault::garbled)?)?;
         Ok(open)
@@ -137,8 +139,16 @@ impl<'a> Open<'a> {
         Ok((take_horizon(&mut results, self.connection)?, flushes))
     }
 
+    /// As a message of their own: the server may refuse the next one whole, as for a character that its encoding
+    /// lacks, and the savepoints would then be another commit's.
+    async fn send_queued(&mut self) -> Result<(), Fault> {
+        let queued = std::mem::take(&mut self.queued);
+        if queued.is_empty() { Ok(()) } else { self.connection.send(&queued).await }
+    }
+
     async fn run(&mut self, sql: &str) -> Result<Vec<Rows>, Fault> {
-        self.connection.run(&(std::mem::take(&mut self.queued) + sql)).await
+        self.send_queued().await?;
+        self.connection.run(sql).await
     }
 
     /// Runs statements that give users' rows, and rejects the commit if those are too large.
@@ -147,8 +157,8 @@ impl<'a> Open<'a> {
         sql: &str,
         blame: fn(Fault) -> decision::Fault<Fault>,
     ) -> Step<Vec<Rows>, Fault> {
-        let sql = std::mem::take(&mut self.queued) + sql;
-        let (results, is_whole) = self.connection.run_bounded(&sql, MAX_READ_BYTES).await.map_err(blame)?;
+        self.send_queued().await?;
+        let (results, is_whole) = self.connection.run_bounded(sql, MAX_READ_BYTES).await.map_err(blame)?;
         if is_whole {
             Ok(results)
         } else {
@@ -174,16 +184,18 @@ impl<'a> Open<'a> {
     }
 
     /// Runs a write, and reads its row again, as its triggers left it, and the row of the next write.
+    /// Returns its key, unless a trigger skipped it.
     async fn write(
         &mut self,
         served: &Served,
         statement: String,
         deletes: Option<&RowId>,
-    ) -> Step<Key, Fault> {
+    ) -> Step<Option<Key>, Fault> {
         let table = &served.table;
         let (mut remembered, mut recalled) = (String::new(), Vec::new());
         for (part, index) in table.key_indexes().iter().enumerate() {
             let (name, base) = (quote(&table.key[part]), &served.columns[*index].base_name);
+            self.queued += &format!("SET LOCAL hotcell.key_{part} = '';");
             remembered += &format!(", set_config('hotcell.key_{part}', {name}::text, true)");
             recalled
                 .push(format!("{name} = nullif(current_setting('hotcell.key_{part}', true), '')::{base}"));
@@ -210,7 +222,7 @@ impl<'a> Open<'a> {
             .map_err(|fault| refusal::classify(fault, served, &self.connection.server))?;
         self.rows = next.take(&mut results).map_err(decision::Fault::Failed)?;
         let (stored, returned) = (results.pop().unwrap_or_default(), results.pop().unwrap_or_default());
-        let Some(returned) = returned.first() else { return Err(refusal::ignored()) };
+        let Some(returned) = returned.first() else { return Ok(None) };
         let part = |(at, index): (usize, &usize)| served.value(returned, at, *index);
         let key: Key = table.key_indexes().iter().enumerate().map(part).collect::<Result<_, _>>()?;
         let id = table.row_id(&key)?;
@@ -219,7 +231,7 @@ impl<'a> Open<'a> {
             None => self.rows.extend(deletes.map(|id| (id.clone(), None))),
         }
         self.written.push(id);
-        Ok(key)
+        Ok(Some(key))
     }
 
     fn literals(&self, served: &Served, values: &Assignments) -> Result<Vec<(String, String)>, Problem> {
@@ -293,7 +305,7 @@ impl Transaction for Open<'_> {
         Ok(())
     }
 
-    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Key, Fault> {
+    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Option<Key>, Fault> {
         let served = self.served(table)?;
         let (names, literals): (Vec<_>, Vec<_>) = self.literals(served, values)?.into_iter().unzip();
         let values = match names.is_empty() {
@@ -303,7 +315,7 @@ impl Transaction for Open<'_> {
         self.write(served, format!("INSERT INTO {} {values}", served.sql_name), None).await
     }
 
-    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Key, Fault> {
+    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Option<Key>, Fault> {
         let served = self.served(&row.table)?;
         let set: Vec<_> =
             self.literals(served, values)?.iter().map(|(name, value)| format!("{name} = {value}")).collect();
@@ -312,10 +324,10 @@ impl Transaction for Open<'_> {
             .await
     }
 
-    async fn delete(&mut self, row: &Row) -> Step<(), Fault> {
+    async fn delete(&mut self, row: &Row) -> Step<bool, Fault> {
         let served = self.served(&row.table)?;
         let statement = format!("DELETE FROM {} WHERE {}", served.source, self.key_is(served, &row.id.key));
-        self.write(served, statement, Some(&row.id)).await.map(drop)
+        self.write(served, statement, Some(&row.id)).await.map(|key| key.is_some())
     }
 
     async fn savepoint(&mut self) -> Result<(), Fault> {

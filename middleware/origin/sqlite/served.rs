@@ -25,6 +25,7 @@ pub struct Served {
     pub key_condition: String,
     /// The table asks for REPLACE or IGNORE, which would drop a row or a write behind the rules' back.
     pub has_conflict_clause: bool,
+    pub autoincrements: bool,
     pub added_columns: Vec<String>,
     select_by_key: String,
 }
@@ -48,7 +49,10 @@ impl Schema {
                 previous.and_then(|catalog| catalog.table(&name)).filter(|old| ***old == captured.table);
             let table = same.cloned().unwrap_or_else(|| Arc::new(captured.table));
             let added = capture.records.remove(&*name).map(|record| record.added).unwrap_or_default();
-            tables.insert(name, Served::new(table, captured.has_conflict_clause, added));
+            tables.insert(
+                name,
+                Served::new(table, captured.has_conflict_clause, captured.autoincrements, added),
+            );
         }
         capture.survey.skipped.retain(|skipped| capture::is_wanted(options, &skipped.name));
         let catalog = Catalog::from(CatalogSpec {
@@ -93,7 +97,12 @@ impl Schema {
 }
 
 impl Served {
-    fn new(table: Arc<Table>, has_conflict_clause: bool, added_columns: Vec<String>) -> Served {
+    fn new(
+        table: Arc<Table>,
+        has_conflict_clause: bool,
+        autoincrements: bool,
+        added_columns: Vec<String>,
+    ) -> Served {
         let name = quote(&table.name);
         let test = |(part, column): (usize, &String)| {
             format!("{name}.{} = ?{} COLLATE {}", quote(column), part + 1, table.key_collation(part).name())
@@ -101,7 +110,7 @@ impl Served {
         let key_condition = table.key.iter().enumerate().map(test).collect::<Vec<_>>().join(" AND ");
         let select_by_key =
             format!("SELECT {} FROM {name} WHERE {key_condition}", Query::select_list(&table));
-        Served { table, key_condition, has_conflict_clause, added_columns, select_by_key }
+        Served { table, key_condition, has_conflict_clause, autoincrements, added_columns, select_by_key }
     }
 
     pub fn read(&self, connection: &Connection, id: &RowId) -> rusqlite::Result<Row> {

@@ -120,6 +120,24 @@ impl<'a> Deciding<'a> {
         run().map_err(|error| self.fault(error))
     }
 
+    fn has_written(&self) -> bool {
+        self.connection.changes() > 0
+    }
+
+    /// SQLite would report a full disk, which ends the whole group and is tried again for ever.
+    fn require_unused_keys(&self, table: &Table) -> Step<(), Abort> {
+        let sql = "SELECT 1 FROM sqlite_sequence WHERE name = ?1 AND seq = ?2";
+        let is_used_up = || self.connection.prepare_cached(sql)?.exists((&*table.name, i64::MAX));
+        if is_used_up().map_err(Trouble::from)? {
+            let detail = format!(
+                "table {:?} has used its highest AUTOINCREMENT key; give a key, or have the operator lower it in sqlite_sequence",
+                table.name
+            );
+            return Err(Problem::new(Code::Constraint, detail).into());
+        }
+        Ok(())
+    }
+
     fn fault(&self, error: rusqlite::Error) -> Fault<Abort> {
         if let Some(missing) = statement_fault(&error).and_then(missing_from_sqlite) {
             let detail = format!(
@@ -193,7 +211,7 @@ impl Transaction for Deciding<'_> {
         })?)
     }
 
-    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Key, Abort> {
+    async fn insert(&mut self, table: &Arc<Table>, values: &Assignments) -> Step<Option<Key>, Abort> {
         let names: Vec<String> = values.iter().map(|(index, _)| quote(&table.columns[*index].name)).collect();
         let source = match names.len() {
             0 => "DEFAULT VALUES".to_owned(),
@@ -204,15 +222,15 @@ impl Transaction for Deciding<'_> {
         if !table.generated_key {
             sql += &returning_key(table);
         }
-        let key = self.write(&sql, values.iter().map(|(_, value)| value))?;
-        if self.connection.changes() == 0 {
-            let message = "it ignored the insert".to_owned();
-            return Err(Fault::Refused(Refusal { kind: "a trigger", names: Some(message.clone()), message }));
+        let is_given = |(index, value): &(usize, Value)| table.key_indexes() == [*index] && !value.is_null();
+        if self.schema.served(table)?.autoincrements && !values.iter().any(is_given) {
+            self.require_unused_keys(table)?;
         }
-        Ok(key.unwrap_or_else(|| self.connection.last_insert_rowid().into()))
+        let key = self.write(&sql, values.iter().map(|(_, value)| value))?;
+        Ok(self.has_written().then(|| key.unwrap_or_else(|| self.connection.last_insert_rowid().into())))
     }
 
-    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Key, Abort> {
+    async fn update(&mut self, row: &Row, values: &Assignments) -> Step<Option<Key>, Abort> {
         let (table, served) = (&row.table, self.schema.served(&row.table)?);
         let assign = |(at, (index, _)): (usize, &(usize, Value))| {
             format!("{} = ?{}", quote(&table.columns[*index].name), table.key.len() + at + 1)
@@ -224,13 +242,13 @@ impl Transaction for Deciding<'_> {
             sql += &returning_key(table);
         }
         let key = self.write(&sql, row.id.key.iter().chain(values.iter().map(|(_, value)| value)))?;
-        Ok(key.unwrap_or_else(|| row.stored_key()))
+        Ok(self.has_written().then(|| key.unwrap_or_else(|| row.stored_key())))
     }
 
-    async fn delete(&mut self, row: &Row) -> Step<(), Abort> {
+    async fn delete(&mut self, row: &Row) -> Step<bool, Abort> {
         let key_condition = &self.schema.served(&row.table)?.key_condition;
         let sql = format!("DELETE FROM {} WHERE {key_condition}", quote(&row.table.name));
-        self.write(&sql, row.id.key.iter()).map(drop)
+        self.write(&sql, row.id.key.iter()).map(|_| self.has_written())
     }
 
     async fn savepoint(&mut self) -> Result<(), Abort> {

@@ -185,3 +185,88 @@ async fn outcomes_are_bounded_and_a_retry_from_before_the_oldest_is_not_applied(
     assert_eq!(codes, [Some(Code::OutcomeUnknown), Some(Code::OutcomeUnknown), None, None]);
     assert_eq!(database.text("SELECT balance FROM account WHERE id = 1").await, "131");
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_text_that_the_encoding_lacks_is_refused_or_absent_and_harms_nothing_else() {
+    let admin = Database::new("").await;
+    let name = format!("{}_latin", admin.name);
+    admin.run(&format!("CREATE DATABASE {name} TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'")).await;
+    let database = Database { url: format!("{}_latin", admin.url), name };
+    database.run("CREATE TABLE word (id text PRIMARY KEY)").await;
+    let station = database.follow().await;
+    let insert = |id| json!({"op": "insert", "table": "word", "values": {"id": id}});
+    let delete = json!({"op": "delete", "table": "word", "key": ["🙂"]});
+    let writes = [insert("🙂"), insert("café"), insert("🙂"), insert("tea"), delete, insert("milk")];
+    let commits =
+        writes.iter().zip(1..).map(|(write, seq)| json!({"client": "c", "seq": seq, "writes": [write]}));
+    let codes: Vec<_> = station.commits(commits.collect()).await.iter().map(code).collect();
+    assert_eq!(codes, [Some(Code::Constraint), None].repeat(3));
+    assert_eq!(database.text("SELECT string_agg(id, ' ' ORDER BY id) FROM word").await, "café milk tea");
+    let rows = station.read(&["café", "🙂", "tea"].map(|id| station.id("word", id))).await.unwrap().rows;
+    assert_eq!(rows.iter().map(|row| row.values.is_some()).collect::<Vec<_>>(), [true, false, true]);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn what_waits_for_a_rewrite_does_not_see_an_empty_table() {
+    let database = Database::new(&format!(
+        "{ACCOUNTS}; CREATE TABLE card (id int PRIMARY KEY); INSERT INTO card VALUES (1)"
+    ))
+    .await;
+    let (station, migration) = (database.follow().await, database.session().await);
+    let with_account = "id IN (SELECT id FROM account)";
+    let finds_the_row = async |way| match way {
+        "read" => station.get("account", 1).await.values.is_some(),
+        "select" => !station.all("account").await.is_empty(),
+        "subquery" => !station
+            .origin
+            .select(station.query("card", with_account, &[]), usize::MAX)
+            .await
+            .unwrap()
+            .rows
+            .is_empty(),
+        "update" => code(&station.commit(json!({"writes": [add(1, 1)]})).await).is_none(),
+        _ => {
+            let empty = json!({"table": "card", "where": with_account, "tag": Tag::ABSENT});
+            code(&station.commit(json!({"selections": [empty], "writes": []})).await) == Some(Code::Conflict)
+        }
+    };
+    for rewrite in [
+        "ALTER TABLE account ALTER balance TYPE int USING balance + 1",
+        "TRUNCATE account; INSERT INTO account VALUES (1, 1)",
+    ] {
+        for way in ["read", "select", "subquery", "update", "validate"] {
+            migration.run(&format!("BEGIN; {rewrite}")).await.unwrap();
+            let (is_found, ()) = tokio::join!(finds_the_row(way), async {
+                database.until(WAITS_FOR_A_LOCK).await;
+                migration.run("COMMIT").await.unwrap();
+            });
+            assert!(is_found, "{way} behind {rewrite}");
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_write_that_a_trigger_skips_stands_unless_it_is_lost() {
+    let database = Database::new(
+        "CREATE TABLE word (id text PRIMARY KEY); CREATE TABLE note (id int PRIMARY KEY, state text); \
+         INSERT INTO note VALUES (1, 'locked'), (2, 'open'); \
+         CREATE FUNCTION guard() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN \
+             IF OLD.state = 'locked' THEN RETURN NULL; ELSIF TG_OP = 'UPDATE' THEN RETURN NEW; END IF; \
+             UPDATE note SET state = 'deleted' WHERE id = OLD.id; RETURN NULL; END$$; \
+         CREATE TRIGGER guard BEFORE UPDATE OR DELETE ON note FOR EACH ROW EXECUTE FUNCTION guard(); \
+         CREATE TRIGGER same BEFORE UPDATE ON note FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
+    )
+    .await;
+    let station = database.follow().await;
+    let set = |id| json!({"op": "update", "table": "note", "key": [id], "set": {"state": "open"}});
+    let delete = |id| json!({"op": "delete", "table": "note", "key": [id]});
+    let commits = [set(1), set(2), delete(1), delete(2)].into_iter().zip(["a", "b", "c", "d"]).map(
+        |(write, id)| json!({"writes": [{"op": "insert", "table": "word", "values": {"id": id}}, write]}),
+    );
+    let codes: Vec<_> = station.commits(commits.collect()).await.iter().map(code).collect();
+    assert_eq!(codes, [Some(Code::Constraint), None].repeat(2));
+    assert_eq!(database.text("SELECT string_agg(state, ' ' ORDER BY id) FROM note").await, "locked deleted");
+}

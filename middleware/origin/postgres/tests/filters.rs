@@ -213,3 +213,32 @@ async fn a_filter_that_is_malformed_slow_or_tied_to_the_clock_is_refused() {
     }
     assert!(station.get("t", 1).await.values.is_some());
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_number_in_a_filter_keeps_all_its_digits() {
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, exact numeric, rough float8); INSERT INTO t VALUES \
+         (1, 12345678901234567890, 0.1), (2, 12345678901234567000, 0.30000000000000004), (3, 1, 0.3), (4, -1.000000000000000001, 1e20)",
+    )
+    .await;
+    let station = database.follow().await;
+    for filter in [
+        "exact = 12345678901234567890",
+        "exact >= 1.000000000000000001",
+        "exact IN (-1.000000000000000001, 1)",
+        "rough = 0.30000000000000004",
+        "rough < 0.10000000000000001 OR id > 3.1415926535897932",
+        "id < 12345678901234567890",
+    ] {
+        let query = station.query("t", filter, &[]);
+        let rows = station.origin.select(query.clone(), usize::MAX).await.unwrap().rows;
+        let ids: Vec<String> = rows.iter().map(|row| row.id.key[0].to_string()).collect();
+        let expected = format!("SELECT string_agg(id::text, ' ' ORDER BY id) FROM t WHERE {filter}");
+        assert_eq!(ids.join(" "), database.text(&expected).await, "{filter}");
+        for row in station.all("t").await {
+            let wrong = Verdict::from(!rows.iter().any(|selected| selected.id == row.id));
+            assert_ne!(query.filter.matches(&row, &crate::schema::filter::NoSets), wrong, "{filter}");
+        }
+    }
+}

@@ -148,6 +148,40 @@ async fn a_partitioned_table_is_one_table() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_new_partition_is_followed_from_its_first_write_and_one_without_identity_stays_writable() {
+    let database = Database::new(
+        "CREATE TABLE sale (id int PRIMARY KEY) PARTITION BY RANGE (id); \
+         CREATE TABLE loaded (id int NOT NULL); CREATE TABLE other (id int PRIMARY KEY)",
+    )
+    .await;
+    let (mut station, load) = (database.follow().await, database.session().await);
+    let is_unbroken =
+        database.text("SELECT current_setting('server_version_num')::int >= 150000").await == "t";
+    database.run("INSERT INTO loaded VALUES (10); INSERT INTO other VALUES (1)").await;
+    station.catch_up().await;
+    let additions = [
+        (1, "CREATE TABLE low PARTITION OF sale FOR VALUES FROM (0) TO (10)"),
+        (11, "ALTER TABLE sale ATTACH PARTITION loaded FOR VALUES FROM (10) TO (20)"),
+    ];
+    for (id, addition) in additions {
+        load.run(&format!("BEGIN; {addition}; COMMIT; BEGIN; INSERT INTO sale VALUES ({id})")).await.unwrap();
+        station.catch_up().await;
+        assert!(station.catalog.table("sale").is_some() || !is_unbroken, "{addition}");
+        load.run("COMMIT").await.unwrap();
+        while station.catalog.table("sale").is_none() {
+            station.batch().await;
+        }
+        database.run(&format!("DELETE FROM sale WHERE id = {id}")).await;
+        assert_eq!(station.catch_up().await.rows[&station.id("sale", id)].values, None, "{addition}");
+    }
+    database.run("ALTER TABLE loaded REPLICA IDENTITY NOTHING").await;
+    station.catch_up().await;
+    assert!(station.reason("sale").contains("loaded"));
+    database.run("DELETE FROM sale").await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_confined_station_touches_only_its_schema_and_detach_leaves_nothing() {
     let database = Database::new(
         "CREATE TABLE shop (id int PRIMARY KEY); CREATE SCHEMA scratch; \

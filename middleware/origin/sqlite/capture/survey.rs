@@ -67,6 +67,7 @@ pub struct Captured {
     pub table: Table,
     pub triggers: Vec<Trigger>,
     pub has_conflict_clause: bool,
+    pub autoincrements: bool,
     /// Changes with anything that the table, as served, or its triggers say.
     pub definition: i64,
 }
@@ -198,7 +199,10 @@ fn finish((definition, table, triggers): Examined, keys: &Keys) -> Option<Captur
     let described = serde_json::to_vec(&(&definition.sql, &spec, trigger_sql)).ok()?;
     Some(Captured {
         table: spec.try_into().ok()?,
-        has_conflict_clause: sql_text::has_words(&definition.sql, &["ON", "CONFLICT"]),
+        has_conflict_clause: ["REPLACE", "IGNORE"]
+            .iter()
+            .any(|way| sql_text::has_words(&definition.sql, &["ON", "CONFLICT", way])),
+        autoincrements: sql_text::has_words(&definition.sql, &["AUTOINCREMENT"]),
         definition: hash_bytes(&described).cast_signed(),
         triggers,
     })

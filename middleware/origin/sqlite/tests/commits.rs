@@ -201,3 +201,31 @@ async fn concurrent_commits_on_two_stations_lose_no_update() {
     futures_util::future::join_all(stations.iter().cycle().take(20).map(increment)).await;
     assert_eq!(file.value("SELECT balance FROM account WHERE id = 1"), 30.into());
 }
+
+#[tokio::test]
+async fn a_write_that_a_trigger_skips_stands_unless_it_is_lost() {
+    let served = serve(
+        "CREATE TABLE note (id INTEGER PRIMARY KEY, state TEXT UNIQUE ON CONFLICT FAIL);
+         INSERT INTO note VALUES (1, 'locked'), (2, 'open'); CREATE TABLE seen (id INTEGER PRIMARY KEY); INSERT INTO seen VALUES (1);
+         CREATE TRIGGER noting AFTER UPDATE ON note BEGIN INSERT OR IGNORE INTO seen VALUES (1); END;
+         CREATE TRIGGER guard BEFORE UPDATE ON note WHEN OLD.state = 'locked' BEGIN SELECT RAISE(IGNORE); END;
+         CREATE TRIGGER soft BEFORE DELETE ON note BEGIN
+             UPDATE note SET state = 'deleted' WHERE id = OLD.id; SELECT RAISE(IGNORE); END",
+    )
+    .await;
+    let set = |id, state| json!({"writes": [{"op": "update", "table": "note", "key": [id], "set": {"state": state}}]});
+    let delete = |id| json!({"writes": [{"op": "delete", "table": "note", "key": [id]}]});
+    let verdicts = served
+        .verdicts(&[set(1, "new"), set(1, "locked"), delete(1), delete(2), set(1, "x"), set(2, "gone")])
+        .await;
+    assert_eq!(verdicts, [Some(Code::Constraint), None].repeat(3));
+    assert_eq!(served.file.value("SELECT group_concat(state ORDER BY id) FROM note"), "locked,gone".into());
+}
+
+#[tokio::test]
+async fn a_table_that_has_run_out_of_keys_refuses_only_the_inserts_that_need_one() {
+    let served = serve("CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT)").await;
+    let insert = |id: Option<i64>| json!({"writes": [{"op": "insert", "table": "t", "values": {"id": id}}]});
+    let verdicts = served.verdicts(&[None, Some(i64::MAX), None, Some(5)].map(insert)).await;
+    assert_eq!(verdicts, [None, None, Some(Code::Constraint), None]);
+}
