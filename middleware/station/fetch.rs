@@ -73,7 +73,8 @@ impl Core {
         self.metrics.store_hits.inc_by((ids.len() - wanted.len()) as u64);
         let read = self.read_origin(wanted, epoch).await;
         if sabotage::switched_off("fills") {
-            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            // Long enough to be overtaken also on a busy machine.
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
         }
 
         let (mut state, now_ms) = (self.state.lock(), self.clock.now_ms());

@@ -128,7 +128,7 @@ mod without_a_safeguard {
 
     /// Whether a race is hit depends on the machine, so a run that finds nothing is followed by a longer one.
     async fn finds(anomaly: &str, safeguard: &str, options: &str) {
-        for seconds in [2, 5, 20] {
+        for seconds in [2, 5, 10, 20, 30] {
             let run = workload(&format!("--seconds {seconds} --seed {seconds} --json {options}"));
             let output = run.env("HOTCELL_SABOTAGE", safeguard).run().await;
             let report = output.json();
@@ -161,7 +161,7 @@ mod without_a_safeguard {
 
     #[tokio::test]
     async fn overtaken_fills_give_a_stale_fresh_read() {
-        let options = "--workload feed --rows 2000 --outside-rate 100 --heartbeat 100ms";
+        let options = "--workload feed --rows 500 --size 8 --outside-rate 30 --heartbeat 100ms";
         finds("stale_fresh_read", "fills", options).await;
     }
 
