@@ -204,7 +204,8 @@ pub enum Operand {
 
 impl<'de> Deserialize<'de> for Operand {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Operand, D::Error> {
-        deserializer.deserialize_any(OperandVisitor)
+        // Unlike `deserialize_any`, this tells a row of the replica that one value is wanted, not its columns.
+        deserializer.deserialize_option(OperandVisitor)
     }
 }
 
@@ -234,6 +235,10 @@ impl<'de> Visitor<'de> for OperandVisitor {
 
     fn visit_none<E>(self) -> Result<Operand, E> {
         Ok(Operand::Value(Value::Null))
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<Operand, D::Error> {
+        deserializer.deserialize_any(self)
     }
 
     fn visit_bool<E>(self, value: bool) -> Result<Operand, E> {

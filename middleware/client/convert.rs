@@ -81,13 +81,23 @@ impl<'de, 'a, I: Iterator<Item = (&'a str, &'a Value)>> Deserializer<'de> for Co
         visitor.visit_unit()
     }
 
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        variants: &'static [&str],
+        visitor: V,
+    ) -> Result<V::Value, Mismatch> {
+        let (column, value) = self.only()?;
+        in_column(column, One(value).deserialize_enum(name, variants, visitor))
+    }
+
     from_only_column! {
         deserialize_bool deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_u8
         deserialize_u16 deserialize_u32 deserialize_u64 deserialize_f32 deserialize_f64 deserialize_char
         deserialize_str deserialize_string deserialize_bytes deserialize_byte_buf deserialize_option
     }
 
-    forward_to_deserialize_any! { unit_struct map struct enum identifier ignored_any }
+    forward_to_deserialize_any! { unit_struct map struct identifier ignored_any }
 }
 
 impl<'de, 'a, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for Columns<'a, I> {
@@ -270,7 +280,7 @@ mod tests {
     #[test]
     fn a_struct_round_trips_through_sqlite_values() {
         let item = Item { sold: true, photo: vec![0, 255], note: None, price: 2.0, size: Size::Large };
-        let record = Record::from_fields(&item).unwrap();
+        let record = Record::from_fields(&item, |_| true).unwrap();
         assert_eq!((&record["sold"], &record["photo"]), (&Value::Integer(1), &Value::Blob(vec![0, 255])));
         assert_eq!(record.with("price", 2).with("unused", 1).parse::<Item>().unwrap(), item);
     }
@@ -280,7 +290,7 @@ mod tests {
         let record: Record =
             awkward_values().into_iter().enumerate().map(|(n, v)| (n.to_string(), v)).collect();
         assert_eq!(record.parse::<Record>().unwrap(), record);
-        assert_eq!(Record::from_fields(&record).unwrap(), record);
+        assert_eq!(Record::from_fields(&record, |_| false).unwrap(), record);
     }
 
     #[test]
@@ -289,13 +299,17 @@ mod tests {
         assert_eq!(record.parse::<(i64, String)>().unwrap(), (1, "x".to_owned()));
         assert!(record.parse::<i64>().is_err());
         assert_eq!(Record::from([("sum", Value::Null)]).parse::<Option<i64>>().unwrap(), None);
+        assert_eq!(Record::from([("size", "Large")]).parse::<Size>().unwrap(), Size::Large);
+        for value in awkward_values().into_iter().chain(["good".into()]) {
+            assert_eq!(Record::from([("text", value.clone())]).parse::<Value>().unwrap(), value);
+        }
     }
 
     #[test]
     fn a_failed_conversion_names_the_column() {
         let error = Record::from([("sold", "maybe")]).parse::<Item>().unwrap_err();
         assert!(error.to_string().contains("column \"sold\""), "{error}");
-        let error = Record::from_fields(serde_json::json!({"tags": ["a"]})).unwrap_err();
+        let error = Record::from_fields(serde_json::json!({"tags": ["a"]}), |_| true).unwrap_err();
         assert!(error.to_string().contains("column \"tags\""), "{error}");
     }
 }

@@ -11,7 +11,7 @@ use super::http::blocking;
 use super::replica::file::{open_reader, select};
 use super::shared::Reach;
 use super::{Client, Error, Params, Result, Shared, convert};
-use crate::schema::{Freshness, Value};
+use crate::schema::{Freshness, Map, Set, Value};
 
 const MAX_IDLE_READERS: usize = 4;
 
@@ -19,7 +19,7 @@ const MAX_IDLE_READERS: usize = 4;
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Rows<T> {
-    /// The names of the result's columns.
+    /// The names of the result's columns. One that comes again is numbered: `name`, `name:1`.
     pub columns: Vec<String>,
     /// The result.
     pub rows: Vec<T>,
@@ -89,7 +89,10 @@ fn tables_read(db: &Connection, sql: &str) -> Result<Vec<String>> {
     if !statement.readonly() || statement.column_count() == 0 {
         return Err(Error::Invalid("a query only reads; give a SELECT, and write in a transaction".into()));
     }
-    let Ok(mut plan) = db.prepare(&format!("EXPLAIN {sql}")) else { return Ok(Vec::new()) };
+    if statement.is_explain() != 0 {
+        return Ok(Vec::new());
+    }
+    let mut plan = db.prepare(&format!("EXPLAIN {sql}")).map_err(refused)?;
     let (mut steps, mut tables) = (plan.raw_query(), Vec::new());
     while let Some(step) = steps.next()? {
         if matches!(step.get_ref(1)?.as_str(), Ok("OpenRead" | "ReopenIdx")) {
@@ -112,7 +115,22 @@ fn run(db: &Connection, sql: &str, params: &[Value]) -> rusqlite::Result<(Vec<St
         |row: &rusqlite::Row<'_>| (0..row.as_ref().column_count()).map(|index| row.get(index)).collect();
     let rows = statement.query_map(params_from_iter(params), values)?.collect::<rusqlite::Result<_>>()?;
     // Read last, because a statement is compiled again if the tables have changed.
-    Ok((statement.column_names().map(str::to_owned).collect(), rows))
+    Ok((distinct(statement.column_names()), rows))
+}
+
+/// Numbers the repeats, as SQLite does in a view, so that no column of a join is lost in a map.
+fn distinct<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+    let names: Vec<&str> = names.into_iter().collect();
+    let (given, mut repeats): (Set<&str>, Map<&str, usize>) =
+        (names.iter().copied().collect(), Map::default());
+    let number = |name: &'a str| loop {
+        let count = *repeats.entry(name).and_modify(|count| *count += 1).or_default();
+        let numbered = if count == 0 { name.to_owned() } else { format!("{name}:{count}") };
+        if count == 0 || !given.contains(numbered.as_str()) {
+            break numbered;
+        }
+    };
+    names.into_iter().map(number).collect()
 }
 
 /// Stops a query whose caller has gone.

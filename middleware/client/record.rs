@@ -49,8 +49,9 @@ impl Record {
         Some(names.zip(row.values.as_ref()?.iter().cloned()).collect())
     }
 
-    /// The fields of a struct or the entries of a map.
-    pub(super) fn from_fields(fields: impl Serialize) -> Result<Record> {
+    /// The fields of a struct or the entries of a map. Serde gives bytes as an array, just as it gives a key or a
+    /// list, so `takes_bytes` says for which columns an array is a blob.
+    pub(super) fn from_fields(fields: impl Serialize, takes_bytes: impl Fn(&str) -> bool) -> Result<Record> {
         let json = serde_json::to_value(fields)
             .map_err(|error| Error::Invalid(format!("the values cannot be stored: {error}")))?;
         let serde_json::Value::Object(fields) = json else {
@@ -58,6 +59,12 @@ impl Record {
         };
         let column = |(name, json): (String, serde_json::Value)| {
             let value = match json {
+                serde_json::Value::Array(_) if !takes_bytes(&name) => {
+                    return Err(Error::Invalid(format!(
+                        "column {name:?} cannot store an array; give one part of a key as key[0], a list as text, \
+                         and bytes as Value::Blob"
+                    )));
+                }
                 serde_json::Value::Array(_) => serde_json::from_value(json).map(Value::Blob),
                 _ => serde_json::from_value(json),
             };

@@ -9,10 +9,11 @@ use super::commit::Attempts;
 use super::replica::writes::{self, Laying, as_operands, plain};
 use super::replica::{Draft, Schema, Selected, View, provisional};
 use super::{Client, Error, Filter, Need, Page, Record, Result, convert};
+use crate::schema::affinity::Affinity;
 use crate::schema::message::Write;
 use crate::schema::query::Query;
 use crate::schema::value::Operand;
-use crate::schema::{Key, Map, Named, Row, RowId, Table, Value};
+use crate::schema::{Column, Key, Map, Named, Row, RowId, Table, Value};
 
 /// Reads and writes that the origin applies together or not at all. Nothing is locked while it is open, and
 /// nobody else sees its writes before it commits.
@@ -33,10 +34,15 @@ impl std::fmt::Debug for Transaction {
     }
 }
 
-fn operands_of(values: impl Serialize) -> Result<Named<Operand>> {
-    Ok(Named(
-        Record::from_fields(values)?.into_iter().map(|(name, value)| (name, Operand::Value(value))).collect(),
-    ))
+fn operands_of(table: &Table, values: impl Serialize) -> Result<Named<Operand>> {
+    let is_for_bytes = |column: &Column| {
+        matches!(column.affinity, Affinity::Blob | Affinity::Numeric)
+            && !column.declared.eq_ignore_ascii_case("json")
+    };
+    let takes_bytes =
+        |name: &str| table.require_column(name).ok().is_none_or(|index| is_for_bytes(&table.columns[index]));
+    let record = Record::from_fields(values, takes_bytes)?;
+    Ok(Named(record.into_iter().map(|(name, value)| (name, Operand::Value(value))).collect()))
 }
 
 impl Transaction {
@@ -109,14 +115,15 @@ impl Transaction {
         self.write(Write::Insert {
             table: table.into(),
             name: None,
-            values: operands_of(values)?,
+            values: operands_of(self.schema.catalog.require_table(table)?, values)?,
             follows: None,
         })
     }
 
     /// Sets some columns of a row. Edits to different columns merge, unless the transaction has read the row.
     pub fn update(&mut self, table: &str, key: impl Into<Key>, values: impl Serialize) -> Result<()> {
-        let (table, mut set) = (self.schema.catalog.require_table(table)?, operands_of(values)?);
+        let table = self.schema.catalog.require_table(table)?;
+        let mut set = operands_of(table, values)?;
         let (key, part_of) =
             (key.into(), |name: &str| table.key.iter().position(|own| own.eq_ignore_ascii_case(name)));
         let id = table.row_id(&key)?;

@@ -144,6 +144,20 @@ async fn watch_prints_a_line_per_result(kind: Kind) {
     watch.interrupt().await.exited(0);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn watch_on_a_new_replica_waits_for_its_station() {
+    let (_origin, server, _) = bank(Kind::Sqlite).await;
+    let proxy = Proxy::to(server.url()).await;
+    proxy.set(Fault::Cut);
+    let device = Device::new(proxy.url());
+    let mut watch =
+        device.command(["watch", "SELECT count(*) FROM account", "--json", "--deadline", "50ms"]).spawn();
+    crate::support::eventually("it has tried for a while", async || proxy.connections() >= 5).await;
+    proxy.set(Fault::None);
+    assert!(watch.line().await.contains("rows"));
+    watch.interrupt().await.exited(0);
+}
+
 async fn conflicts_are_listed_retried_and_dismissed(kind: Kind) {
     let (origin, _server, device) = bank(kind).await;
     for id in ["1", "2"] {

@@ -193,3 +193,21 @@ async fn a_stale_row_does_not_block_a_unique_value(kind: Kind) {
     assert!(matches!(duplicate, Err(Error::Rejected(conflict)) if conflict.code == "constraint"));
     assert_eq!(client.pin("person", Filter::all()).await.unwrap(), 2);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_array_is_written_only_as_the_bytes_of_a_column_that_is_for_them() {
+    let table = "CREATE TABLE t (id INTEGER PRIMARY KEY, parent INTEGER, note TEXT, tags JSON, photo BLOB, hash BINARY(1))";
+    let origin = Origin::new(Kind::Sqlite, table).await;
+    let server = Server::start(&origin).await;
+    let device = Device::new(server.url());
+    let client = device.open().await;
+    for (column, is_taken) in
+        [("parent", false), ("note", false), ("tags", false), ("photo", true), ("hash", true)]
+    {
+        match client.transaction(async |tx| tx.insert("t", json!({column: hotcell::Key::from(7)}))).await {
+            Err(Error::Invalid(why)) => assert!(!is_taken && why.contains("key[0]"), "{column}: {why}"),
+            outcome => assert!(is_taken && outcome.unwrap().is_committed(), "{column}"),
+        }
+    }
+    assert_eq!(origin.integer("SELECT count(*) FROM t WHERE x'07' IN (photo, hash)").await, 2);
+}

@@ -198,11 +198,15 @@ async fn a_query_says_what_it_may_lack_and_only_reads() {
     };
     assert_eq!(quality("SELECT count(*) FROM LISTS").await, (true, Freshness::Fresh));
     assert!(!quality("SELECT owner FROM lists JOIN tasks USING (id)").await.0);
+    assert!(quality("EXPLAIN QUERY PLAN SELECT * FROM tasks").await.0);
+    let repeats = stage.db.query::<Record>("SELECT 1 AS n, 2 AS n, 3 AS 'n:1', 4 AS n", []).await.unwrap();
+    assert_eq!(json!(repeats.rows), json!([{"n": 1, "n:2": 2, "n:1": 3, "n:3": 4}]));
     for sql in [
         "DELETE FROM lists",
         "ATTACH ':memory:' AS other",
         "PRAGMA locking_mode = EXCLUSIVE",
         "SELECT 1; SELECT 2",
+        "; SELECT * FROM tasks",
         "SELECT \"x\" FROM lists",
     ] {
         assert!(matches!(stage.db.query::<Record>(sql, []).await, Err(hotcell::Error::Invalid(_))), "{sql}");
@@ -277,6 +281,23 @@ async fn broadcast_rows_are_fresh_only_while_reports_arrive() {
     eventually("trust runs out", async || stage.db.status().await.unwrap().link != LinkState::Live).await;
     stage.proxy.set(Fault::Cut);
     assert_ne!(held().await, Freshness::Fresh);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn reports_vouch_for_an_admin_too_and_after_the_stations_clock_has_stood_still() {
+    let origin = Origin::new(Kind::Sqlite, TASKS).await;
+    let config = format!(
+        "reports.period = '300ms'\nauth.secret = '{SECRET}'\n[tables.lists]\nread = true\nbroadcast = true"
+    );
+    let station = Launch::on(&origin).config(config).start().await;
+    for claims in [json!({"sub": "ann"}), json!({"sub": "root", "admin": true})] {
+        let device = Device::new(station.url());
+        let db = device.builder().mode(Mode::Broadcast).token(token(claims)).open().await.unwrap();
+        let is_live = async || db.status().await.unwrap().link == LinkState::Live;
+        eventually("a report vouches", is_live).await;
+        db.simulate_sleep(std::time::Duration::from_secs(300));
+        eventually("a report vouches again", is_live).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

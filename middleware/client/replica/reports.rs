@@ -20,6 +20,10 @@ pub struct Broadcast {
     /// The station has been told of the client's position, and may reach back to it in its next report.
     asked_ms: Option<u64>,
     reports_read: u64,
+    /// By the station's clock, from the last report.
+    last_vouched_ms: Option<u64>,
+    /// The clock has been read again since reports began to seem old.
+    has_doubted_clock: bool,
 }
 
 impl Broadcast {
@@ -78,10 +82,17 @@ impl Replica {
             self.begin_term(reply.basis.position);
             self.see(reply.basis.position);
         }
-        let (asked_ms, reports_read) = old.map_or((None, 0), |old| (old.asked_ms, old.reports_read));
+        let (asked_ms, reports_read, has_doubted_clock) =
+            old.map_or((None, 0, false), |old| (old.asked_ms, old.reports_read, old.has_doubted_clock));
         self.state.link.period_ms = terms.period_ms;
-        self.state.link.broadcast =
-            Some(Broadcast { terms, read_ms: ticket.sent_ms, asked_ms, reports_read });
+        self.state.link.broadcast = Some(Broadcast {
+            terms,
+            read_ms: ticket.sent_ms,
+            asked_ms,
+            reports_read,
+            last_vouched_ms: None,
+            has_doubted_clock,
+        });
         Ok(true)
     }
 
@@ -91,13 +102,14 @@ impl Replica {
 
     /// Takes in a periodic report, which may have come through any cache.
     pub fn follow(&mut self, report: Report) -> Result<Followed> {
-        let (stamp, now_ms, schema) = (report.stamp(), self.now_ms(), self.schema()?.version);
+        let (stamp, now_ms) = (report.stamp(), self.now_ms());
         let position = self.running_term().map_or(0, |term| term.position.seq);
         let (period_ms, catching_up) = (self.state.link.period_ms, self.state.link.catching_up);
         let Some(broadcast) = &mut self.state.link.broadcast else { return Ok(Followed::Resync) };
         // A cache may serve a report from before the terms for a while.
         let terms_are_new = now_ms < broadcast.read_ms.saturating_add(period_ms.saturating_mul(2));
-        if stamp.epoch != broadcast.terms.epoch || stamp.schema != schema {
+        // A new schema begins an epoch. The report's own `schema` is an ordinary user's, and not an admin's.
+        if stamp.epoch != broadcast.terms.epoch {
             return Ok(if terms_are_new { Followed::Wait(period_ms / 2) } else { Followed::Resync });
         }
         if now_ms > broadcast.read_ms + CLOCK_READING_LASTS_MS && !terms_are_new {
@@ -125,10 +137,16 @@ impl Replica {
         (broadcast.asked_ms, broadcast.reports_read) = (None, broadcast.reports_read + 1);
         let vouched_ms =
             broadcast.read_ms.saturating_add(stamp.vouched_ms).saturating_sub(broadcast.terms.clock_ms);
+        let is_late = vouched_ms.saturating_add(period_ms.saturating_mul(5) / 2) <= now_ms;
+        let is_newer =
+            broadcast.last_vouched_ms.replace(stamp.vouched_ms).is_some_and(|last| last < stamp.vouched_ms);
+        // New reports that all seem old may mean that the station's clock stood still, as on a laptop that slept.
+        let doubts_clock = is_late && is_newer && !broadcast.has_doubted_clock;
+        broadcast.has_doubted_clock = is_late && (broadcast.has_doubted_clock || doubts_clock);
         // An older report moves nothing back, but what the origin vouched for there holds here too.
         self.apply_report(report)?;
         self.vouch(vouched_ms)?;
-        Ok(Followed::Wait(period_ms))
+        Ok(if doubts_clock { Followed::Resync } else { Followed::Wait(period_ms) })
     }
 
     /// Applies the report that came with a reply. False if that does not carry the term up to the reply.

@@ -21,7 +21,7 @@ pub struct Stamp {
     pub position: u64,
     /// Tells this position from the same number in a restored origin.
     pub mark: u32,
-    /// Identifies the schema.
+    /// Identifies the schema, as a user who is no admin sees it.
     pub schema: u64,
     /// When the origin last vouched for the position.
     pub vouched_ms: u64,

@@ -16,7 +16,8 @@ public final class Client: Sendable {
     ) async throws {
         let options = RawOptions(
             stations: stations, replica: replica?.path, budgetBytes: budgetBytes,
-            rootCertificates: rootCertificates, mode: mode, eviction: eviction, deadline: deadline,
+            rootCertificates: rootCertificates, mode: mode, eviction: eviction,
+            deadline: deadline.map { Swift.min(Swift.max(0, $0), 1e9) },
             paused: paused, refreshBytes: refreshBytes, resetCache: resetCache)
         do {
             raw = try await rawOpen(options: options, tokens: token.map { TokenProvider($0) })
@@ -54,7 +55,7 @@ public final class Client: Sendable {
         try await call { try await $0.query(sql: sql, params: params) }
     }
 
-    /// A query's result now, and whenever it differs.
+    /// A query's result now, and whenever its rows differ.
     public func watch(_ sql: String, _ params: [Value] = []) -> Watch<Rows> {
         Watch(client: raw) { $0.watch(sql: sql, params: params).next }
     }
@@ -89,8 +90,8 @@ public final class Client: Sendable {
     /// Runs `body` and commits or queues its writes. After a conflict it runs `body` again.
     /// If `body` throws, nothing is written.
     @discardableResult
-    public func transaction<T>(
-        onlineOnly: Bool = false, skipKeyChecks: Bool = false, _ body: (Transaction) async throws -> T
+    public func transaction<T: Sendable>(
+        onlineOnly: Bool = false, skipKeyChecks: Bool = false, _ body: @Sendable (Transaction) async throws -> T
     ) async throws -> Outcome<T> {
         try await call { (scope: RawClient) async throws -> Outcome<T> in
             let running = try await scope.begin()
