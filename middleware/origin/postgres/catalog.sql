@@ -65,6 +65,9 @@ SELECT json_build_object(
     'kind', relkind,
     'root', CASE WHEN relispartition THEN coalesce(pg_partition_root(relation.oid)::oid::int8, 0) END,
     'file', relfilenode::int8,
+    'attached', CASE WHEN relispartition THEN (
+        SELECT string_agg(pg_inherits.xmin::text, ' ' ORDER BY inhrelid)
+        FROM pg_partition_ancestors(relation.oid) JOIN pg_inherits ON inhrelid = relid) END,
     'logged', relpersistence = 'p',
     'identity', relreplident,
     'owned', pg_has_role(relowner, 'USAGE'),

@@ -9,6 +9,7 @@ SELECT count(*) || ' ' || sum(xmin::text::int8) FROM (
     UNION ALL SELECT xmin FROM pg_constraint WHERE oid >= 16384 AND contype = 'f'
     UNION ALL SELECT xmin FROM pg_type WHERE oid >= 16384 AND typtype IN ('d', 'e', 'r')
     UNION ALL SELECT xmin FROM pg_enum
+    UNION ALL SELECT xmin FROM pg_inherits
     UNION ALL SELECT xmin FROM pg_namespace
     UNION ALL SELECT xmin FROM pg_publication
     UNION ALL SELECT xmin FROM pg_publication_rel

@@ -168,7 +168,8 @@ impl Layout {
             collation: attribute.collation.clone(),
             expression: attribute.default.clone().filter(|_| attribute.generated),
         };
-        let files: Vec<_> = leaves.iter().map(|leaf| (leaf.oid, leaf.file, leaf.published)).collect();
+        let files: Vec<_> =
+            leaves.iter().map(|leaf| (leaf.oid, leaf.file, &leaf.attached, leaf.published)).collect();
         let types: Vec<_> = (relation.columns.iter())
             .map(|column| (column.number, column.base, &column.spelling, &column.collation))
             .collect();

@@ -17,6 +17,8 @@ pub struct Relation {
     pub root: Option<u32>,
     /// Changes when the table is rewritten or truncated.
     pub file: u32,
+    /// The transactions that attached a partition and those above it. What it gets while detached is not streamed.
+    pub attached: Option<String>,
     pub logged: bool,
     /// `pg_class.relreplident`.
     pub identity: char,

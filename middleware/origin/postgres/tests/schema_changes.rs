@@ -148,6 +148,26 @@ async fn a_partitioned_table_is_one_table() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_partition_that_was_edited_while_detached_is_doubted() {
+    let database = Database::new(
+        "CREATE TABLE sale (id int PRIMARY KEY, total int) PARTITION BY RANGE (id); \
+         CREATE TABLE year PARTITION OF sale FOR VALUES FROM (0) TO (10) PARTITION BY RANGE (id); \
+         CREATE TABLE month PARTITION OF year FOR VALUES FROM (0) TO (10); INSERT INTO sale VALUES (1, 0)",
+    )
+    .await;
+    let mut station = database.follow().await;
+    for (parent, partition) in [("year", "month"), ("sale", "year")] {
+        let migration = format!(
+            "BEGIN; ALTER TABLE {parent} DETACH PARTITION {partition}; UPDATE month SET total = total + 1; \
+             ALTER TABLE {parent} ATTACH PARTITION {partition} FOR VALUES FROM (0) TO (10); COMMIT"
+        );
+        database.run(&migration).await;
+        assert_eq!(station.catch_up().await.doubted, ["sale"], "{partition}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_new_partition_is_followed_from_its_first_write_and_one_without_identity_stays_writable() {
     let database = Database::new(
         "CREATE TABLE sale (id int PRIMARY KEY) PARTITION BY RANGE (id); \
