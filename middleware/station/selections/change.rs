@@ -52,9 +52,16 @@ impl Selections {
 
     /// Only hidden columns have changed. Left as it was, the row would pass for one whose change the feed missed.
     fn renew_in_page(&mut self, id: SelectionId, version: &Arc<Version>) {
-        let mut rows = self.all.get_mut(&id).into_iter().flat_map(|selection| &mut selection.page);
-        if let Some(kept) = rows.find(|kept| kept.row.id.key == version.row.id.key) {
-            *kept = version.clone();
+        let Some(selection) = self.all.get_mut(&id) else { return };
+        if selection.places.is_empty() {
+            selection.places = selection.page.iter().map(|kept| kept.row.id.key.clone()).zip(0..).collect();
+            let bytes: usize =
+                selection.places.keys().map(|key| size_of::<(Key, usize)>() + key.bytes()).sum();
+            selection.bytes += bytes;
+            self.bytes += bytes;
+        }
+        if let Some(place) = selection.places.get(&version.row.id.key) {
+            selection.page[*place] = version.clone();
         }
     }
 

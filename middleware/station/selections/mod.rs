@@ -75,6 +75,8 @@ pub struct Selection {
     values: Option<ValueSet>,
     /// A page's rows, in order.
     pub page: Vec<Arc<Version>>,
+    /// Where each row is in `page`. Empty until one is first renewed.
+    places: Map<Key, usize>,
     /// Matches the rows that sort after a full page.
     beyond: Filter,
     /// When a page is to be read again.
@@ -280,6 +282,7 @@ impl Selections {
             tag: Tag::ABSENT,
             values,
             page: Vec::new(),
+            places: Map::default(),
             beyond: Filter::constant(false),
             due_ms: 0,
             inner,
