@@ -141,7 +141,7 @@ async fn heartbeats_do_not_vouch_for_a_dead_feed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn whatever_was_read_while_the_feed_stalled_becomes_fresh_after_it() {
-    for mode in [Mode::Push, Mode::Broadcast] {
+    let round = async |mode: Mode| {
         let origin = Origin::new(Kind::Sqlite, samples::BANK).await;
         let root = Server::start(&origin).await;
         let feed = Proxy::to(root.url()).await;
@@ -163,13 +163,18 @@ async fn whatever_was_read_while_the_feed_stalled_becomes_fresh_after_it() {
         let _ = (page().await, read(&client, 2, Need::Fresh).await);
         // The pin's reply says predicted, and arrives after the news that the origin is back.
         proxy.set(Fault::HoldReplies("POST /v1/sync"));
+        let mut pinning = std::pin::pin!(client.pin("entry", Filter::all()));
+        tokio::select! {
+            // This machine was so slow that the edge gave the feed up, and the pin ended before its reply.
+            _ = &mut pinning => return false,
+            () = eventually("the proxy withholds a reply", async || proxy.withheld() > 0) => {}
+        }
         let recover = async {
-            eventually("the proxy withholds a reply", async || proxy.withheld() > 0).await;
             feed.set(Fault::None);
             eventually("the origin vouches again", is_vouched_for).await;
             proxy.set(Fault::None);
         };
-        let _ = tokio::join!(client.pin("entry", Filter::all()), recover);
+        let _ = tokio::join!(pinning, recover);
 
         eventually_eq("all is fresh", [Some(Freshness::Fresh); 3], async || {
             let pinned = client.query::<Record>("SELECT * FROM entry", ()).await.map(|rows| rows.freshness);
@@ -177,6 +182,10 @@ async fn whatever_was_read_while_the_feed_stalled_becomes_fresh_after_it() {
             [pinned, row, page().await.map(|page| page.freshness)].map(Result::ok)
         })
         .await;
+        true
+    };
+    for mode in [Mode::Push, Mode::Broadcast] {
+        eventually("a round is played to its end", async || round(mode).await).await;
     }
 }
 

@@ -191,6 +191,7 @@ async fn a_new_device_is_warmed_by_what_others_only_read() {
     for _ in 0..3 {
         db.transaction(async |tx| tx.get_many::<Record>("notes", [7, 8]).await).await.unwrap();
     }
+    db.sync().await.unwrap();
     db.close().await;
     let other = Device::new(station.url());
     let new = other.open().await;

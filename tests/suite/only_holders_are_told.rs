@@ -195,6 +195,9 @@ async fn a_lease_ends_with_its_avi_and_the_change_after_it_goes_unannounced() {
             if held["absolute"] == true {
                 break held["lease_ms"].as_u64().unwrap();
             }
+            // That lease would outlast the test, and be told of the next change.
+            link = Link::open(&server.http()).await;
+            link.hold("line", 1).await;
         }
     };
     assert!(lease_ms < 60_000);

@@ -26,9 +26,13 @@ struct Stage {
 
 impl Stage {
     async fn new(kind: Kind, mode: Mode, scheme: &str) -> Stage {
+        Stage::reporting_every("300ms", kind, mode, scheme).await
+    }
+
+    async fn reporting_every(period: &str, kind: Kind, mode: Mode, scheme: &str) -> Stage {
         let origin = Origin::new(kind, TASKS).await;
         let station = Launch::on(&origin)
-            .config(format!("[reports]\nperiod = '300ms'\nscheme = '{scheme}'"))
+            .config(format!("[reports]\nperiod = '{period}'\nscheme = '{scheme}'"))
             .start()
             .await;
         let proxy = Proxy::to(station.url()).await;
@@ -270,7 +274,8 @@ async fn every_report_scheme_keeps_a_broadcast_client_right() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn broadcast_rows_are_fresh_only_while_reports_arrive() {
-    let stage = Stage::new(Kind::Sqlite, Mode::Broadcast, "auto").await;
+    // Long, so that a busy machine does not make a report late, and the client read the station's clock.
+    let stage = Stage::reporting_every("2s", Kind::Sqlite, Mode::Broadcast, "auto").await;
     let held = async || stage.db.get_with::<Record>("tasks", 1, Need::Predicted).await.unwrap().freshness;
     held().await;
     stage.proxy.reset_counts();

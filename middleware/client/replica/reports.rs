@@ -22,8 +22,8 @@ pub struct Broadcast {
     reports_read: u64,
     /// By the station's clock, from the last report.
     last_vouched_ms: Option<u64>,
-    /// The clock has been read again since reports began to seem old.
-    has_doubted_clock: bool,
+    /// How many new reports in a row have seemed old.
+    late_reports: u64,
 }
 
 impl Broadcast {
@@ -82,8 +82,8 @@ impl Replica {
             self.begin_term(reply.basis.position);
             self.see(reply.basis.position);
         }
-        let (asked_ms, reports_read, has_doubted_clock) =
-            old.map_or((None, 0, false), |old| (old.asked_ms, old.reports_read, old.has_doubted_clock));
+        let (asked_ms, reports_read, late_reports) =
+            old.map_or((None, 0, 0), |old| (old.asked_ms, old.reports_read, old.late_reports));
         self.state.link.period_ms = terms.period_ms;
         self.state.link.broadcast = Some(Broadcast {
             terms,
@@ -91,7 +91,7 @@ impl Replica {
             asked_ms,
             reports_read,
             last_vouched_ms: None,
-            has_doubted_clock,
+            late_reports,
         });
         Ok(true)
     }
@@ -141,8 +141,9 @@ impl Replica {
         let is_newer =
             broadcast.last_vouched_ms.replace(stamp.vouched_ms).is_some_and(|last| last < stamp.vouched_ms);
         // New reports that all seem old may mean that the station's clock stood still, as on a laptop that slept.
-        let doubts_clock = is_late && is_newer && !broadcast.has_doubted_clock;
-        broadcast.has_doubted_clock = is_late && (broadcast.has_doubted_clock || doubts_clock);
+        // A slow reading of it has the same effect, so it is read again, ever more rarely.
+        broadcast.late_reports = if is_late { broadcast.late_reports + u64::from(is_newer) } else { 0 };
+        let doubts_clock = is_newer && broadcast.late_reports.is_power_of_two();
         // An older report moves nothing back, but what the origin vouched for there holds here too.
         self.apply_report(report)?;
         self.vouch(vouched_ms)?;
