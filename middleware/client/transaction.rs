@@ -129,12 +129,24 @@ impl Transaction {
         let id = table.row_id(&key)?;
         for (name, operand) in &set.0 {
             let Some((part, value)) = part_of(name).zip(plain(operand)) else { continue };
+            let [was_provisional, is_provisional] =
+                [&key[part], value].map(|value| provisional::number_of(value).is_some());
+            // The struct that was inserted has null for the key that it left to the origin.
+            if was_provisional && value.is_null() {
+                continue;
+            }
             let mut changed = key.to_vec();
             changed[part] = value.clone();
-            if table.row_id(&changed)? != id && !provisional::is_in(&key) {
-                return Err(Error::Invalid(format!(
-                    "column {name:?} is part of the key; delete the row and insert another"
-                )));
+            match table.row_id(&changed)? {
+                same if same == id => {}
+                other if was_provisional != is_provisional => {
+                    self.draft.restated_keys.push((id.clone(), other))
+                }
+                _ => {
+                    return Err(Error::Invalid(format!(
+                        "column {name:?} is part of the key; delete the row and insert another"
+                    )));
+                }
             }
         }
         set.0.retain(|(name, _)| part_of(name).is_none());

@@ -20,6 +20,7 @@ mod imports_run_one_way;
 mod limits_hold;
 mod nginx_stands_in_front;
 mod odd_devices;
+mod offline_keys;
 mod offline_work;
 mod only_holders_are_told;
 mod openapi_is_true;

@@ -38,6 +38,8 @@ pub struct Draft {
     pub read: Vec<View>,
     pub selected: Vec<Selected>,
     pub skips_key_checks: bool,
+    /// An updated row, and the key that its new values spell. A provisional key may stand for the real one.
+    pub restated_keys: Vec<(RowId, RowId)>,
 }
 
 /// What must be done about a transaction that wrote nothing.
@@ -94,6 +96,18 @@ impl Replica {
         Ok(true)
     }
 
+    fn require_same_keys(&self, draft: &Draft) -> Result<()> {
+        for (old, new) in &draft.restated_keys {
+            if self.resolve(&old.table, &old.key)? != self.resolve(&new.table, &new.key)? {
+                return Err(Error::Invalid(format!(
+                    "an update changes a key of table {:?}; delete the row and insert another",
+                    old.table
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// The first of these rows that another client has changed since it was read.
     pub fn first_changed(&mut self, read: &[Arc<Row>]) -> Result<Option<RowId>> {
         for row in read {
@@ -135,6 +149,7 @@ impl Replica {
     /// `None` means that the transaction must run again. `online` is whether a doomed one can do better that
     /// way. With `patient`, it also runs again if this client's own transactions may have disturbed a selection.
     pub fn enqueue(&mut self, mut draft: Draft, online: bool, patient: bool) -> Result<Option<Awaited>> {
+        self.require_same_keys(&draft)?;
         let read: Vec<RowId> = draft.read.iter().map(|view| view.row.id.clone()).collect();
         if !self.reread(&mut draft, online, patient)? || (!online && patient && self.has_phantom(&draft)) {
             return Ok(None);
@@ -154,8 +169,9 @@ impl Replica {
             entry.commit.reads.iter().filter_map(|read| self.canonical(&read.table, &plain_key(&read.key)?));
         let mut covered: Set<RowId> = read.collect();
         for (index, id) in self.targets(entry).into_iter().enumerate() {
-            let Some(id) = id.filter(|id| !provisional::is_in(&id.key)) else { continue };
+            let Some(id) = id else { continue };
             let needs_check = match entry.commit.writes[index] {
+                _ if provisional::is_in(&id.key) && !self.state.pending.contains_key(&id) => false,
                 Write::Update { .. } if !self.mirror(&id.table)?.table.is_keyless() => continue,
                 Write::Insert { .. } => false,
                 _ => true,
@@ -322,6 +338,7 @@ impl Replica {
 
     /// Decides on the device about a transaction that wrote nothing, as far as that can be done.
     pub fn validate(&mut self, mut draft: Draft) -> Result<Validation> {
+        self.require_same_keys(&draft)?;
         if !self.reread(&mut draft, false, false)? {
             return Ok(Validation::Outdated);
         }

@@ -148,6 +148,9 @@ impl Replica {
                 if view.is_ambiguous() {
                     listing.trust = listing.trust.and(view.trust);
                 }
+                if self.may_be_doubled(&row.id) {
+                    listing.trust = listing.trust.unvouched();
+                }
                 listing.pending.push(view);
             }
         }

@@ -134,8 +134,14 @@ impl Replica {
         let is_replaced = old.origin != new.origin;
         self.end_term();
         if is_replaced {
-            let detail = "the transaction was made against another database than the one now served; retry it or dismiss it";
-            for number in self.state.outbox.entries.keys().copied().collect::<Vec<_>>() {
+            let entries = self.state.outbox.entries.iter();
+            for (number, was_sent) in
+                Vec::from_iter(entries.map(|(number, entry)| (*number, entry.first_sent.is_some())))
+            {
+                let detail = format!(
+                    "the transaction was made against another database than the one now served{} retry it or dismiss it",
+                    if was_sent { ", and may have been applied there; check its rows, then" } else { ";" }
+                );
                 self.reject(number, Problem::new(Code::WrongOrigin, detail), Vec::new())?;
             }
             self.change_history(None, false)?;

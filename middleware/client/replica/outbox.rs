@@ -247,8 +247,7 @@ impl Replica {
         }
         let (Some(first), Some(last)) = (commits.first_mut(), entries.last()) else { return Ok(None) };
         (first.link, first.report_since) = (ticket.standing.link.clone(), ticket.standing.report_since);
-        let known = self.seen().into_iter().chain(self.running_term().map(|term| term.position));
-        let position = known.max_by_key(|position| position.seq).unwrap_or_default();
+        let position = self.newest_position();
         let sql = "UPDATE _hotcell_outbox SET first_sent = ? WHERE id <= ? AND first_sent IS NULL";
         execute(&self.db, sql, (position.to_string(), *last as i64))?;
         self.state

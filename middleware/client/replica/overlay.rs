@@ -210,6 +210,12 @@ impl Replica {
         Ok(shown)
     }
 
+    /// Whether a row with a provisional key may have arrived under its real one, ahead of its commit's reply.
+    pub(super) fn may_be_doubled(&self, id: &RowId) -> bool {
+        let sent = || self.state.outbox.entries.get(&self.state.pending.get(id)?.inserted_by?)?.first_sent;
+        super::provisional::is_in(&id.key) && sent().is_some_and(|sent| sent.seq < self.newest_position().seq)
+    }
+
     pub(super) fn chain(&self, pending: &Pending) -> Chain {
         let id_of = |number: Option<&WriteNumber>| self.state.outbox.entries.get(&number?.0)?.commit.id();
         let last = id_of(pending.writes.last());

@@ -95,6 +95,11 @@ impl Replica {
         }
     }
 
+    pub(super) fn newest_position(&self) -> Position {
+        let known = self.seen().into_iter().chain(self.running_term().map(|term| term.position));
+        known.max_by_key(|position| position.seq).unwrap_or_default()
+    }
+
     /// Everything that is leased is now current at `position`.
     pub(super) fn advance(&mut self, position: Position) {
         let now_ms = self.now_ms();

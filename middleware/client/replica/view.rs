@@ -179,7 +179,7 @@ impl Replica {
         for mirror in tables.iter().filter_map(|table| self.state.mirrors.get(&**table)) {
             let table = &mirror.table.name;
             let mut pending = self.state.pending.iter().filter(|(id, _)| id.table == *table);
-            if pending.any(|(_, pending)| pending.is_ambiguous()) {
+            if pending.any(|(id, pending)| pending.is_ambiguous() || self.may_be_doubled(id)) {
                 freshness = freshness.max(Freshness::Predicted);
             }
             if let Some(pin) = self.state.pins.whole(table) {

@@ -109,7 +109,8 @@ fn rejected(rejection: Rejection) -> (Kept, Ruling) {
 /// The commit's sender and number. These faults need no kept outcome: every copy of the commit has them.
 fn identify(commit: &Commit, authority: &Authority) -> Result<Option<([u8; 16], i64)>, Problem> {
     if commit.origin.as_ref().is_some_and(|origin| *origin != authority.catalog.origin) {
-        let detail = "the transaction was made against another database; review it and make it again";
+        let detail = "the transaction was made against another database, which may have applied an earlier try; \
+                      check its rows before you make it again";
         return Err(Problem::new(Code::WrongOrigin, detail));
     }
     let bad = |detail: &str| Problem::new(Code::BadRequest, detail);
