@@ -23,7 +23,7 @@ pub struct Page<T> {
     pub keys: Vec<Key>,
     /// How far the rows, and that there are no others, can be trusted.
     pub freshness: Freshness,
-    /// Some of the rows show writes that the origin has yet to decide.
+    /// Writes that the origin has yet to decide show in some of the rows, or have taken some out.
     pub pending: bool,
     /// Set if more rows follow, past the limit or past the most that a station sends at once.
     /// Pass it to [`Filter::cursor`].
@@ -40,7 +40,7 @@ impl<T: DeserializeOwned> Page<T> {
                 .collect::<Result<_>>()?,
             keys: listing.rows.iter().map(|row| row.stored_key()).collect(),
             freshness: listing.trust.freshness,
-            pending: !listing.pending.is_empty(),
+            pending: listing.lacks_rows || !listing.pending.is_empty(),
             cursor: listing.goes_on_after.as_ref().map(|last| query.cursor(last)),
         })
     }

@@ -337,6 +337,33 @@ async fn work_on_a_rejected_insert_spares_the_row_that_took_its_key() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_page_is_pending_when_a_queued_write_has_taken_a_row_out() {
+    for (is_pinned, deletes) in [(false, false), (false, true), (true, false), (true, true)] {
+        let shop = Shop::new(Kind::Sqlite, "").await;
+        if is_pinned {
+            shop.db.pin("stock", Filter::all()).await.unwrap();
+        }
+        let page = async |filter: Filter| {
+            let page = shop.db.select::<Record>("stock", filter).await.unwrap();
+            (page.rows.len(), page.pending)
+        };
+        shop.proxy.set(Fault::Portal("POST /v1/commit"));
+        let writing = shop.db.transaction(async |tx| match deletes {
+            true => tx.delete("stock", 3),
+            false => tx.update("stock", 3, json!({"units": 0})),
+        });
+        assert_eq!(writing.await.unwrap().state, OutcomeState::Queued);
+        assert_eq!(page(filter("units = 10", [])).await, (2, true));
+        assert_eq!(page(filter("units = 10", []).limit(1)).await, (1, false));
+        assert_eq!(page(filter("units = 5", [])).await, (0, false));
+
+        // The row moves into another selection while the write still lies over it.
+        shop.origin.execute("UPDATE stock SET units = 5 WHERE id = 3").await;
+        eventually_eq("it is missed there", (0, true), async || page(filter("units = 5", [])).await).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_pin_on_a_provisional_key_moves_to_the_real_one() {
     let shop = Shop::new(Kind::Sqlite, "").await;
     shop.db.pause().await;

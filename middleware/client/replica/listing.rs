@@ -19,6 +19,8 @@ pub struct Listing {
     pub trust: Trust,
     /// Those of `rows` that are pending.
     pub pending: Vec<View>,
+    /// A pending write has taken one of the origin's rows out.
+    pub lacks_rows: bool,
 }
 
 impl Listing {
@@ -31,6 +33,13 @@ impl Listing {
             .filter(|row| !pending.contains(&row.id))
             .for_each(|row| tag.add_row(&row.id.key, row.tag()));
         tag
+    }
+
+    /// Whether a place in the query's order lies between the page's two ends.
+    fn spans(&self, query: &Query, place: &[Value]) -> bool {
+        query.after.as_ref().is_none_or(|after| compare(query, place, after).is_gt())
+            && (self.goes_on_after.as_ref())
+                .is_none_or(|last| compare(query, place, &query.cursor_values(last)).is_le())
     }
 
     fn cut_to(&mut self, limit: Option<usize>) {
@@ -88,13 +97,10 @@ impl Replica {
     pub fn merge(&self, query: &Query, listing: &mut Listing, versions: Map<RowId, Arc<Row>>) -> Result<()> {
         if !versions.is_empty() {
             let listed: Set<&RowId> = listing.rows.iter().map(|row| &row.id).collect();
-            let end = listing.goes_on_after.as_ref().map(|last| query.cursor_values(last));
             let mut entering = Vec::new();
             for row in versions.values() {
                 let place = query.cursor_values(row);
-                let within = query.after.as_ref().is_none_or(|after| compare(query, &place, after).is_gt())
-                    && end.as_ref().is_none_or(|end| compare(query, &place, end).is_le());
-                if within && self.would_match(query, row, listed.contains(&row.id))? {
+                if listing.spans(query, &place) && self.would_match(query, row, listed.contains(&row.id))? {
                     entering.push((place, row.clone()));
                 }
             }
@@ -130,17 +136,25 @@ impl Replica {
         for id in newer {
             versions.extend(self.view(&id)?.map(|view| (id, view.row)));
         }
+        let covered = rows.iter().filter(|row| self.state.pending.contains_key(&row.id)).cloned().collect();
         let mut listing = Listing {
             goes_on_after: rows.last().filter(|_| more).cloned(),
             rows,
             trust,
             pending: Vec::new(),
+            lacks_rows: false,
         };
         self.merge(query, &mut listing, versions)?;
-        self.note_pending(listing)
+        self.note_pending(query, listing, covered)
     }
 
-    fn note_pending(&mut self, mut listing: Listing) -> Result<Listing> {
+    /// `covered` has the origin's rows that may match the query, and have a pending write laid over them.
+    fn note_pending(
+        &mut self,
+        query: &Query,
+        mut listing: Listing,
+        covered: Vec<Arc<Row>>,
+    ) -> Result<Listing> {
         for row in &listing.rows {
             if self.state.pending.contains_key(&row.id)
                 && let Some(view) = self.view(&row.id)?
@@ -154,6 +168,10 @@ impl Replica {
                 listing.pending.push(view);
             }
         }
+        let shown: Set<&RowId> = listing.pending.iter().map(|view| &view.row.id).collect();
+        listing.lacks_rows = covered
+            .iter()
+            .any(|row| !shown.contains(&row.id) && listing.spans(query, &query.cursor_values(row)));
         Ok(listing)
     }
 
@@ -209,13 +227,21 @@ impl Replica {
                 ControlFlow::Continue(())
             })
         })?;
-        let mut listing = Listing { rows: Vec::new(), goes_on_after: None, trust, pending: Vec::new() };
+        let mut listing =
+            Listing { rows: Vec::new(), goes_on_after: None, trust, pending: Vec::new(), lacks_rows: false };
         for (row, is_member, is_in_doubt) in found {
             if !is_in_doubt || self.would_match(query, &row, is_member)? {
                 listing.rows.push(Arc::new(row));
             }
         }
         listing.cut_to(query.limit);
-        self.note_pending(listing).map(Some)
+        let may_match = |row: &Arc<Row>| {
+            row.id.table == *table
+                && row.values.is_some()
+                && query.filter.matches(row, &NoSets) != Verdict::No
+        };
+        let bases = self.state.pending.values().filter_map(|pending| pending.base.as_ref());
+        let covered = bases.filter(|row| may_match(row)).cloned().collect();
+        self.note_pending(query, listing, covered).map(Some)
     }
 }

@@ -67,7 +67,7 @@ pub struct Page {
     /// The key of each row.
     keys: Vec<Key>,
     freshness: Freshness,
-    /// Some of the rows show writes that the origin has yet to decide.
+    /// Writes that the origin has yet to decide show in some of the rows, or have taken some out.
     pending: bool,
     /// Names the next page, if there is one.
     cursor: Option<String>,
