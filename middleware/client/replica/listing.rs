@@ -35,11 +35,13 @@ impl Listing {
         tag
     }
 
-    /// Whether a place in the query's order lies between the page's two ends.
-    fn spans(&self, query: &Query, place: &[Value]) -> bool {
-        query.after.as_ref().is_none_or(|after| compare(query, place, after).is_gt())
-            && (self.goes_on_after.as_ref())
-                .is_none_or(|last| compare(query, place, &query.cursor_values(last)).is_le())
+    /// Tests whether a place in the query's order lies between the page's two ends.
+    fn span<'a>(&self, query: &'a Query) -> impl Fn(&[Value]) -> bool + use<'a> {
+        let end = self.goes_on_after.as_ref().map(|last| query.cursor_values(last));
+        move |place| {
+            query.after.as_ref().is_none_or(|after| compare(query, place, after).is_gt())
+                && end.as_ref().is_none_or(|end| compare(query, place, end).is_le())
+        }
     }
 
     fn cut_to(&mut self, limit: Option<usize>) {
@@ -97,10 +99,10 @@ impl Replica {
     pub fn merge(&self, query: &Query, listing: &mut Listing, versions: Map<RowId, Arc<Row>>) -> Result<()> {
         if !versions.is_empty() {
             let listed: Set<&RowId> = listing.rows.iter().map(|row| &row.id).collect();
-            let mut entering = Vec::new();
+            let (spans, mut entering) = (listing.span(query), Vec::new());
             for row in versions.values() {
                 let place = query.cursor_values(row);
-                if listing.spans(query, &place) && self.would_match(query, row, listed.contains(&row.id))? {
+                if spans(&place) && self.would_match(query, row, listed.contains(&row.id))? {
                     entering.push((place, row.clone()));
                 }
             }
@@ -168,10 +170,12 @@ impl Replica {
                 listing.pending.push(view);
             }
         }
-        let shown: Set<&RowId> = listing.pending.iter().map(|view| &view.row.id).collect();
-        listing.lacks_rows = covered
-            .iter()
-            .any(|row| !shown.contains(&row.id) && listing.spans(query, &query.cursor_values(row)));
+        if !covered.is_empty() {
+            let shown: Set<&RowId> = listing.pending.iter().map(|view| &view.row.id).collect();
+            let spans = listing.span(query);
+            listing.lacks_rows =
+                covered.iter().any(|row| !shown.contains(&row.id) && spans(&query.cursor_values(row)));
+        }
         Ok(listing)
     }
 

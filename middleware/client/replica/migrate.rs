@@ -134,14 +134,14 @@ impl Replica {
         let is_replaced = old.origin != new.origin;
         self.end_term();
         if is_replaced {
-            let entries = self.state.outbox.entries.iter();
-            for (number, was_sent) in
-                Vec::from_iter(entries.map(|(number, entry)| (*number, entry.first_sent.is_some())))
-            {
-                let detail = format!(
-                    "the transaction was made against another database than the one now served{} retry it or dismiss it",
-                    if was_sent { ", and may have been applied there; check its rows, then" } else { ";" }
-                );
+            let cause = "the transaction was made against another database than the one now served";
+            while let Some((&number, entry)) = self.state.outbox.entries.first_key_value() {
+                let detail = match entry.first_sent {
+                    Some(_) => format!(
+                        "{cause}, and may have been applied there; check its rows, then retry it or dismiss it"
+                    ),
+                    None => format!("{cause}; retry it or dismiss it"),
+                };
                 self.reject(number, Problem::new(Code::WrongOrigin, detail), Vec::new())?;
             }
             self.change_history(None, false)?;
