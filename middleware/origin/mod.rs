@@ -169,6 +169,8 @@ pub struct OriginOptions {
     pub log_entries: u64,
     /// How long a filter may run.
     pub filter_time: Duration,
+    /// How long a commit may hold the origin's locks.
+    pub commit_time: Duration,
 }
 
 impl Default for OriginOptions {
@@ -180,6 +182,7 @@ impl Default for OriginOptions {
             max_outcomes: 10_000_000,
             log_entries: 100_000,
             filter_time: Duration::from_secs(5),
+            commit_time: Duration::from_secs(1),
         }
     }
 }

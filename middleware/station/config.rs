@@ -101,8 +101,16 @@ impl Config {
     /// The settings of an origin that captures only `tables`, or all if there are none.
     pub(crate) fn origin_options(&self, tables: Vec<String>) -> OriginOptions {
         let OriginConfig { foreign_keys, keep_outcomes, max_outcomes, log_entries } = self.origin;
-        let filter_time = self.limits.filter_time;
-        OriginOptions { tables, foreign_keys, keep_outcomes, max_outcomes, log_entries, filter_time }
+        let Limits { filter_time, commit_time, .. } = self.limits;
+        OriginOptions {
+            tables,
+            foreign_keys,
+            keep_outcomes,
+            max_outcomes,
+            log_entries,
+            filter_time,
+            commit_time,
+        }
     }
 }
 

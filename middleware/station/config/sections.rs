@@ -251,6 +251,9 @@ pub struct Limits {
     pub plan_rows: usize,
     #[serde(deserialize_with = "duration")]
     pub filter_time: Duration,
+    /// How long a commit may hold the origin's locks.
+    #[serde(deserialize_with = "duration")]
+    pub commit_time: Duration,
     /// How long a sender may take over its request.
     #[serde(deserialize_with = "duration")]
     pub request_time: Duration,
@@ -299,6 +302,7 @@ impl Default for Limits {
             rows: 10_000,
             plan_rows: 100_000,
             filter_time: OriginOptions::default().filter_time,
+            commit_time: OriginOptions::default().commit_time,
             request_time: Duration::from_secs(30),
             connections: 100_000,
             concurrent_requests: 4_096,
