@@ -16,9 +16,12 @@ pub struct Arguments {
     /// A configuration whose [auth] has a secret
     #[arg(long, env = "HOTCELL_CONFIG", value_name = "FILE")]
     config: PathBuf,
-    /// Such as sub=7 or admin=true; the value is JSON, or else text
+    /// Such as sub=7; the value is JSON, or else text
     #[arg(long, value_name = "NAME=VALUE", value_parser = claim)]
     claim: Vec<(String, Json)>,
+    /// Make an admin's token, whatever admin in [auth] says
+    #[arg(long)]
+    admin: bool,
     /// How long until the token expires
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = humantime::parse_duration)]
     valid_for: Duration,
@@ -27,12 +30,18 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn run(Arguments { config, claim, valid_for, json }: Arguments) -> Result {
+pub fn run(Arguments { config, claim, admin, valid_for, json }: Arguments) -> Result {
     let no_auth = || Failure::new(format!("{} has no [auth]; add one with a secret", config.display()));
     let signer = Config::load(&config)?.auth.ok_or_else(no_auth)?;
-    let claims: Claims = claim.into_iter().collect();
-    if auth::subject(&claims).is_none() && !auth::is_admin(&claims) {
-        output::note("A station will refuse this token, since it names no user; add --claim sub=NAME.");
+    let mut claims: Claims = claim.into_iter().collect();
+    if admin {
+        claims.extend(auth::own_claims());
+    } else if signer.admin.is_some() && auth::claims_admin(&claims) {
+        output::note("The claim admin=true counts only if admin in [auth] says so; to be sure, use --admin.");
+    } else if auth::subject(&claims).is_none() && !auth::claims_admin(&claims) {
+        output::note(
+            "A station will refuse this token unless it is an admin's, since it names no user; add --claim sub=NAME.",
+        );
     }
     let token = auth::mint(&signer, claims, valid_for)?;
     if json { output::json(&json!({"token": token})) } else { output::line(token) }

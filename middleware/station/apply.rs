@@ -63,7 +63,7 @@ impl State {
         self.rule_fault
             .filter(|_| self.vouched.is_some())
             .inspect(|fault| tracing::error!("denying all: {fault}"));
-        let rule_set = rule_set.unwrap_or_else(|_| RuleSet::deny_all());
+        let rule_set = rule_set.unwrap_or_else(|_| RuleSet::deny_all()).narrow_access(&self.config.access);
         if rule_set != self.rule_set {
             self.rule_set = rule_set;
             self.start_epoch("the rules changed");
@@ -98,6 +98,7 @@ impl State {
         rows.iter().for_each(|version| self.change_row(version, now_ms, &mut notices));
         self.metrics.changes.inc_by(rows.len() as u64);
         let applied = Applied::new(position, rows, doubted);
+        self.end_demoted_edges();
         self.edges.send_batch(&applied);
         self.journal.append(applied);
         self.confirm(notices);

@@ -1,14 +1,15 @@
 //! Who is asking, and how much they may ask for.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use super::auth::{Verifier, admin_claims};
+use super::auth::{Verifier, claims_admin, own_claims};
 use super::clock::{Clock, ms};
 use super::config::Limits;
+use super::rules::Access;
 use super::state::State;
 use crate::origin::authority::Authority;
 use crate::schema::message::Claims;
@@ -50,6 +51,7 @@ impl Allowance {
 #[derive(Debug, Default)]
 pub struct Caller {
     pub user: Option<Arc<str>>,
+    /// Never changes: while a token is an admin's, its requests come from [`Caller::as_admin`].
     pub admin: bool,
     claims: Option<Claims>,
     rights: u64,
@@ -58,7 +60,29 @@ pub struct Caller {
     pub key_generation: u64,
     /// `None` when no limits for a user apply.
     pub allowance: Option<Arc<Allowance>>,
-    authority: Mutex<Option<(u64, Arc<Authority>)>>,
+    authority: ForEpoch<Authority>,
+    access: ForEpoch<Access>,
+    as_admin: OnceLock<Arc<Caller>>,
+}
+
+/// What is worked out from the rules, and kept until they change.
+#[derive(Debug)]
+struct ForEpoch<T>(Mutex<Option<(u64, Arc<T>)>>);
+
+impl<T> Default for ForEpoch<T> {
+    fn default() -> ForEpoch<T> {
+        ForEpoch(Mutex::new(None))
+    }
+}
+
+impl<T> ForEpoch<T> {
+    fn get(&self, epoch: u64, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
+        let mut kept = self.0.lock();
+        match &*kept {
+            Some((kept_epoch, value)) if *kept_epoch == epoch => value.clone(),
+            _ => kept.insert((epoch, make())).1.clone(),
+        }
+    }
 }
 
 impl Caller {
@@ -71,16 +95,40 @@ impl Caller {
         Caller { rights, claims: Some(claims), ..Caller::default() }
     }
 
+    /// The same token, with an admin's rights and none of a user's limits.
+    pub fn as_admin(&self) -> Arc<Caller> {
+        let admin = || {
+            Arc::new(Caller {
+                user: self.user.clone(),
+                admin: true,
+                claims: self.claims.clone(),
+                rights: self.rights,
+                expires_ms: self.expires_ms,
+                key_generation: self.key_generation,
+                ..Caller::default()
+            })
+        };
+        self.as_admin.get_or_init(admin).clone()
+    }
+
+    pub fn claims_admin(&self) -> bool {
+        self.claims.as_ref().is_some_and(claims_admin)
+    }
+
     pub fn authority(&self, state: &State) -> Arc<Authority> {
-        let mut cached = self.authority.lock();
-        match &*cached {
-            Some((epoch, authority)) if *epoch == state.epoch => authority.clone(),
-            _ => cached.insert((state.epoch, state.rules.authority(self.claims.as_ref()))).1.clone(),
-        }
+        self.authority.get(state.epoch, || state.rules.authority(self.claims.as_ref(), self.admin))
+    }
+
+    /// `None` when there is no token, or neither `admin` nor `allow` is set: the claims alone then give the role.
+    pub fn access(&self, state: &State) -> Option<Arc<Access>> {
+        // At an edge, the rule that made this caller an admin may have gone since.
+        let is_ruled = state.rule_set.has_access_rules() || (self.admin && !self.claims_admin());
+        let claims = self.claims.as_ref().filter(|_| is_ruled)?;
+        Some(self.access.get(state.epoch, || Arc::new(state.rules.access.bind(claims))))
     }
 
     pub fn has_same_rights(&self, other: &Caller) -> bool {
-        (&self.user, self.rights) == (&other.user, other.rights)
+        (&self.user, self.admin, self.rights) == (&other.user, other.admin, other.rights)
     }
 
     pub fn has_expired(&self, now_ms: u64) -> bool {
@@ -115,7 +163,7 @@ impl Callers {
         Callers {
             verifier,
             anonymous: Arc::default(),
-            edge: Arc::new(Caller { admin: true, ..Caller::with_claims(admin_claims()) }),
+            edge: Caller::with_claims(own_claims()).as_admin(),
             allowance: Allowance::new(limits.concurrent_requests, limits.body.saturating_mul(6), LOADS),
             known: Mutex::default(),
             limits,
@@ -155,7 +203,7 @@ impl Callers {
         own.chain([(&self.allowance, Code::Unavailable, LOADS)]).map(turn).collect()
     }
 
-    /// The caller behind an `Authorization` header, if they are within their rate.
+    /// The caller behind an `Authorization` header, as a user. Whether they get in, and as what, is still open.
     pub async fn identify(&self, authorization: Option<&[u8]>) -> Result<Arc<Caller>, Problem> {
         let Some(verifier) = &self.verifier else { return Ok(self.anonymous.clone()) };
         let bearer = authorization.and_then(|header| str::from_utf8(header).ok()?.split_once(' '));
@@ -179,11 +227,9 @@ impl Callers {
             Some(caller) => caller,
             None => Box::pin(self.verify(verifier, token)).await?,
         };
-        let now_ms = self.clock.now_ms();
-        if caller.has_expired(now_ms) {
+        if caller.has_expired(self.clock.now_ms()) {
             return Err(Problem::new(Code::Unauthorized, "the token has expired; get a new one"));
         }
-        caller.allowance.as_ref().map_or(Ok(()), |allowance| self.count_request(allowance, now_ms))?;
         Ok(caller)
     }
 
@@ -192,13 +238,13 @@ impl Callers {
         let identity = verifier.verify(token).await?;
         let left_ms = |expires: SystemTime| expires.duration_since(SystemTime::now()).map_or(0, ms);
         let expires_ms = identity.expires.map(|expires| self.clock.now_ms().saturating_add(left_ms(expires)));
-        let user: Arc<str> = identity.user.into();
+        let user: Option<Arc<str>> = identity.user.map(Into::into);
         let mut known = self.known.lock();
         if known.bytes > MAX_KNOWN_BYTES {
             (known.by_token, known.bytes) = (Map::default(), 0);
             known.allowances.retain(|_, allowance| allowance.strong_count() > 0);
         }
-        let allowance = (!identity.admin).then(|| {
+        let allowance = user.as_ref().map(|user| {
             let shared = known.allowances.entry(user.clone()).or_default();
             let new = || {
                 Allowance::new(
@@ -211,10 +257,8 @@ impl Callers {
             *shared = Arc::downgrade(&allowance);
             allowance
         });
-        let (user, admin) = (Some(user), identity.admin);
         let caller = Arc::new(Caller {
             user,
-            admin,
             expires_ms,
             key_generation,
             allowance,
@@ -225,7 +269,10 @@ impl Callers {
         Ok(caller)
     }
 
-    fn count_request(&self, allowance: &Allowance, now_ms: u64) -> Result<(), Problem> {
+    /// Refuses a user who is over their rate.
+    pub fn count_request(&self, caller: &Caller) -> Result<(), Problem> {
+        let Some(allowance) = &caller.allowance else { return Ok(()) };
+        let now_ms = self.clock.now_ms();
         let per_second = self.limits.requests_per_second as f64;
         let (left, counted_ms) = &mut *allowance.rate.lock();
         let earned =

@@ -1,5 +1,6 @@
 //! A station's configuration file.
 
+mod access;
 mod sections;
 mod tables;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
+pub(crate) use access::{AccessPolicy, PlacedRule};
 pub(crate) use sections::{
     AuthConfig, HttpConfig, LifetimesConfig, Limits, OriginConfig, ReportsConfig, StationConfig, TlsConfig,
     UpstreamConfig,
@@ -40,6 +42,7 @@ pub struct Config {
     pub(crate) http: HttpConfig,
     pub(crate) limits: Limits,
     pub(crate) tables: TablePolicies,
+    pub(crate) access: AccessPolicy,
 }
 
 /// Keeps `Deserialize` out of the public interface.
@@ -60,6 +63,8 @@ struct ConfigFile {
     limits: Limits,
     #[serde(deserialize_with = "TablePolicies::from_sections")]
     tables: TablePolicies,
+    #[serde(skip)]
+    access: AccessPolicy,
 }
 
 /// Why a configuration, or a file that it names, cannot be used. It never quotes a secret.
@@ -91,11 +96,14 @@ impl Config {
         let mut config =
             ConfigFile::deserialize(document).map_err(|error| located(&error, explain(&error, text)))?;
         config.tables.locate(text, file);
+        if let Some(auth) = &config.auth {
+            config.access = AccessPolicy::locate(auth, text, file);
+        }
         Ok(config)
     }
 
     pub(crate) fn rule_set(&self) -> RuleSet {
-        RuleSet::new(self.tables.clone(), self.lifetimes, self.auth.is_some())
+        RuleSet::new(self.tables.clone(), self.lifetimes, self.auth.is_some(), &self.access)
     }
 
     /// The settings of an origin that captures only `tables`, or all if there are none.

@@ -63,7 +63,7 @@ impl Edges {
         }
     }
 
-    fn keep(&mut self, stays: impl Fn(&Edge) -> bool) {
+    fn keep(&mut self, mut stays: impl FnMut(&Edge) -> bool) {
         let is_gone = |edge: &mut Edge| edge.outlet.requested().is_none() || !stays(edge);
         self.0.extract_if(.., is_gone).for_each(|edge| edge.outlet.end(&[]));
     }
@@ -102,6 +102,15 @@ impl Edges {
 
     pub fn end_all(&mut self) {
         self.keep(|_| false);
+    }
+}
+
+impl State {
+    /// Ends each feed whose token is not known to be an admin's still. One that is will be let in again.
+    pub fn end_demoted_edges(&mut self) {
+        let mut edges = std::mem::take(&mut self.edges);
+        edges.keep(|edge| self.admits(&edge.caller));
+        self.edges = edges;
     }
 }
 

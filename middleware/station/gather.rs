@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::admission::Admission;
 use super::cache::{Shown, Version};
 use super::caller::Caller;
 use super::core::{Core, Failure, unavailable};
@@ -47,6 +48,8 @@ impl From<Unsettled> for Need {
 
 pub struct Gather {
     pub authority: Arc<Authority>,
+    /// Checked before each attempt, so that nothing is sent from after the change that shut its caller out.
+    admission: Option<Admission>,
     pub epoch: u64,
     pub began_at: Position,
     pub now_ms: u64,
@@ -69,6 +72,7 @@ impl Gather {
     pub fn begin(state: &State, authority: Arc<Authority>) -> Gather {
         Gather {
             authority,
+            admission: None,
             epoch: state.epoch,
             began_at: state.position,
             now_ms: 0,
@@ -136,6 +140,10 @@ impl Gather {
         Ok(version.show(grant, readable))
     }
 
+    fn check_admission(&self, state: &mut State) -> Result<(), Need> {
+        self.admission.as_ref().map_or(Ok(()), |admission| admission.check(state))
+    }
+
     fn take_in(&mut self, version: &Arc<Version>) {
         let id = &version.row.id;
         if self.followed.contains(&id.table) {
@@ -171,7 +179,7 @@ impl Gather {
 impl Core {
     pub fn gather(&self, caller: &Caller) -> Gather {
         let state = self.state.lock();
-        Gather::begin(&state, caller.authority(&state))
+        Gather { admission: Admission::of(caller, &state), ..Gather::begin(&state, caller.authority(&state)) }
     }
 
     /// Runs `attempt` until it needs nothing more. It must change the state only when it succeeds.
@@ -185,7 +193,8 @@ impl Core {
             let (mut progress, fetches, unsettled) = {
                 let mut state = self.state.lock();
                 gather.advance(&state)?;
-                let (fetches, unsettled) = match attempt(&mut state, gather) {
+                let attempted = gather.check_admission(&mut state).and_then(|()| attempt(&mut state, gather));
+                let (fetches, unsettled) = match attempted {
                     Ok(answer) => return Ok(answer),
                     Err(Need::Failed(failure)) => return Err(failure),
                     Err(Need::Link) => (Vec::new(), None),
@@ -227,7 +236,10 @@ impl Core {
                 let mut state = self.state.lock();
                 gather.advance(&state)?;
                 gather.takes_doubted = true;
-                attempt(&mut state, gather).map_err(|_| problem.into())
+                gather
+                    .check_admission(&mut state)
+                    .and_then(|()| attempt(&mut state, gather))
+                    .map_err(|_| problem.into())
             }
             result => result,
         }

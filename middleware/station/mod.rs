@@ -1,5 +1,6 @@
 //! The cache manager.
 
+mod admission;
 mod apply;
 pub mod auth;
 mod cache;

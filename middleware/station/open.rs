@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::auth::{Verifier, admin_claims, mint};
+use super::auth::{Verifier, mint, own_claims};
 use super::cache::{Saved, Statistics, Store};
 use super::caller::Callers;
 use super::cell::Cell;
@@ -21,7 +21,7 @@ use super::config::Config;
 use super::core::Core;
 use super::links::name_of;
 use super::metrics::Metrics;
-use super::rules::{RuleSet, Rules};
+use super::rules::{AccessRules, RuleSet, Rules};
 use super::source::{Source, blocking, open_postgres, open_sqlite};
 use super::state::{Narrowing, STATISTICS_SHARE, State};
 use super::tls::Tls;
@@ -223,7 +223,7 @@ impl StationBuilder {
             given
                 .clone()
                 .or_else(configured)
-                .or_else(|| mint(own.auth.as_ref()?, admin_claims(), MINTED_TOKEN_LIFE).ok())
+                .or_else(|| mint(own.auth.as_ref()?, own_claims(), MINTED_TOKEN_LIFE).ok())
         });
         let options = UpstreamOptions {
             token,
@@ -285,7 +285,8 @@ impl Core {
             Some(_) => state.rule_fault.map(String::from).or_else(|| {
                 let unknown =
                     state.narrowing.tables.iter().find_map(|name| state.catalog.require_table(name).err());
-                unknown.map(|problem| format!("--tables: {problem}"))
+                let (_, own) = AccessRules::fit(std::slice::from_ref(&self.config.access), &state.catalog);
+                unknown.map(|problem| format!("--tables: {problem}")).or(own.first().map(ToString::to_string))
             }),
             None => Rules::compile(&state.rule_set, state.catalog.clone()).1.first().map(ToString::to_string),
         };

@@ -65,7 +65,7 @@ impl Core {
         let until_ms = ((wall_ms(SystemTime::now()) + LEAD_MS) / period_ms + 1) * period_ms;
         let body = {
             let mut state = self.state.lock();
-            let stamp = state.stamp(state.rules.authority(Some(&Claims::new())).view.version());
+            let stamp = state.stamp(state.rules.authority(Some(&Claims::new()), false).view.version());
             state.reporter.publish(stamp)
         };
         *self.report.lock() =

@@ -1,5 +1,6 @@
 //! The operator's rules: as they are written, fitted to a catalog, and bound to a caller.
 
+mod access;
 mod fit;
 #[cfg(test)]
 mod tests;
@@ -8,14 +9,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::auth::{is_admin, subject};
-use super::config::{LifetimesConfig, TablePolicies};
+use super::auth::subject;
+use super::config::{AccessPolicy, LifetimesConfig, TablePolicies};
 use crate::origin::authority::{Authority, Grant};
 use crate::policy::lifetime::Settings;
 use crate::schema::catalog::CatalogSpec;
 use crate::schema::filter::Filter;
 use crate::schema::message::Claims;
 use crate::schema::{Catalog, Map, Table};
+pub use access::{Access, AccessRules, Role};
 
 /// All that decides who gets what. An edge receives it from upstream, and narrows it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,11 +32,21 @@ pub struct RuleSet {
     /// The lists that `only` replaced, which still bind.
     earlier_only: Vec<Vec<String>>,
     pub read_only: bool,
+    /// `admin` and `allow` of the root, and of the edges that add their own. Left out while there are none, so
+    /// that an older edge refuses these rules only if it could not enforce them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    access: Vec<AccessPolicy>,
 }
 
 impl RuleSet {
-    pub(super) fn new(tables: TablePolicies, lifetimes: LifetimesConfig, ruled: bool) -> RuleSet {
-        RuleSet { tables, lifetimes, ruled, ..RuleSet::default() }
+    pub(super) fn new(
+        tables: TablePolicies,
+        lifetimes: LifetimesConfig,
+        ruled: bool,
+        access: &AccessPolicy,
+    ) -> RuleSet {
+        let access = Vec::from_iter((!access.is_empty()).then(|| access.clone()));
+        RuleSet { tables, lifetimes, ruled, access, ..RuleSet::default() }
     }
 
     pub fn deny_all() -> RuleSet {
@@ -47,6 +59,19 @@ impl RuleSet {
             self.earlier_only.push(std::mem::replace(&mut self.only, only.to_vec()));
         }
         self.read_only |= read_only;
+        self
+    }
+
+    pub fn has_access_rules(&self) -> bool {
+        !self.access.is_empty()
+    }
+
+    /// Adds an edge's own `admin` and `allow` to those from upstream.
+    pub fn narrow_access(mut self, own: &AccessPolicy) -> RuleSet {
+        if !own.is_empty() && !self.access.contains(own) {
+            let roots = self.access.is_empty().then(AccessPolicy::default);
+            self.access.extend(roots.into_iter().chain([own.clone()]));
+        }
         self
     }
 
@@ -84,6 +109,7 @@ pub struct TablePolicy {
 #[derive(Debug)]
 pub struct Rules {
     policies: Map<Arc<str>, TablePolicy>,
+    pub access: AccessRules,
     admin: Authority,
     /// Its filters still name claims.
     user: Authority,
@@ -93,7 +119,9 @@ pub struct Rules {
 impl Rules {
     /// Whatever has a fault denies, so the rules are safe to use even if there are some.
     pub fn compile(set: &RuleSet, catalog: Arc<Catalog>) -> (Rules, Vec<RuleFault>) {
-        let (fitted, faults) = fit::tables(set, &catalog);
+        let (access, mut faults) = AccessRules::fit(&set.access, &catalog);
+        let (fitted, of_tables) = fit::tables(set, &catalog);
+        faults.extend(of_tables);
         let (mut policies, mut admin, mut user) = (Map::default(), Vec::new(), Vec::new());
         for fitted in fitted {
             policies.insert(fitted.name, fitted.policy);
@@ -110,14 +138,17 @@ impl Rules {
         };
         let user = authority(user, set.ruled);
         let anonymous = if set.ruled { authority(Vec::new(), true) } else { bind(&user, None) };
-        (Rules { policies, admin: authority(admin, false), user, anonymous: Arc::new(anonymous) }, faults)
+        (
+            Rules { policies, access, admin: authority(admin, false), user, anonymous: Arc::new(anonymous) },
+            faults,
+        )
     }
 
     /// What the holder of these claims may do. With no token, that is nothing under `[auth]`.
-    pub fn authority(&self, claims: Option<&Claims>) -> Arc<Authority> {
+    pub fn authority(&self, claims: Option<&Claims>, is_admin: bool) -> Arc<Authority> {
         match claims {
             None => self.anonymous.clone(),
-            Some(given) => Arc::new(bind(if is_admin(given) { &self.admin } else { &self.user }, claims)),
+            Some(_) => Arc::new(bind(if is_admin { &self.admin } else { &self.user }, claims)),
         }
     }
 

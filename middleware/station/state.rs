@@ -82,6 +82,7 @@ impl State {
     ) -> State {
         let gap_ms = clock.now_ms().saturating_sub(saved.saved_ms);
         saved.tables.values_mut().for_each(|table| table.statistics.skip_gap(gap_ms));
+        saved.rule_set = saved.rule_set.narrow_access(&config.access);
         let statistics_bytes = config.station.memory / STATISTICS_SHARE;
         State {
             clock,

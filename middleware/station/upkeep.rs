@@ -73,6 +73,7 @@ impl Core {
                 let notices = state.selections.sweep();
                 state.confirm(notices);
                 state.edges.end_lapsed(self.clock.now_ms(), self.callers.key_generation());
+                state.end_demoted_edges();
                 // Edges take silence for a dead connection, and an origin that is down sends no vouchings.
                 state.down.clone().inspect(|reason| state.edges.down(reason));
             }

@@ -14,6 +14,8 @@ mod sql;
 #[cfg(test)]
 mod tests;
 mod text;
+#[cfg(feature = "station")]
+mod token_check;
 mod tokens;
 mod value_set;
 
@@ -29,6 +31,8 @@ use node::Node;
 pub(super) use node::{Comparator, Term};
 pub(super) use sql::Writer;
 pub use sql::{Sql, SqlStyle, SqliteStyle};
+#[cfg(feature = "station")]
+pub use token_check::TokenCheck;
 pub(super) use tokens::Tokens;
 pub use value_set::ValueSet;
 

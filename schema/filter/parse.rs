@@ -18,19 +18,26 @@ use crate::schema::{Catalog, Dialect, Problem, Table, Value};
 impl Filter {
     /// Parses a client's filter, whose parameters are `?`, `?N` or `$N`.
     pub fn parse(text: &str, params: &[Value], table: &Table, catalog: &Catalog) -> Result<Filter, Problem> {
-        Grammar::parse(text, Some(params), table, catalog)
+        Grammar::parse(text, Some(params), Some(table), catalog)
     }
 
     /// Parses a rule, which names claims as `:claim`. It is of use only after [`Filter::bind_claims`].
     pub fn parse_rule(text: &str, table: &Table, catalog: &Catalog) -> Result<Filter, Problem> {
-        Grammar::parse(text, None, table, catalog)
+        Grammar::parse(text, None, Some(table), catalog)
+    }
+
+    /// Parses a rule about a token alone, in which only subqueries have columns.
+    #[cfg(feature = "station")]
+    pub fn parse_token_rule(text: &str, catalog: &Catalog) -> Result<Filter, Problem> {
+        Grammar::parse(text, None, None, catalog)
     }
 }
 
 /// Where in the filter the parser stands.
 #[derive(Clone, Copy)]
 struct Scope<'a> {
-    table: &'a Table,
+    /// None at the top of a rule about a token.
+    table: Option<&'a Table>,
     alias: Option<&'a str>,
     depth: usize,
     subquery_depth: usize,
@@ -45,11 +52,16 @@ impl Scope<'_> {
     }
 
     fn field(&self, qualifier: Option<&str>, name: &str) -> Result<Field, Problem> {
+        let table = self.table.ok_or_else(|| {
+            bad_filter(format!(
+                "{name:?} is not a claim, and only a subquery has columns here; write a claim as :name, and text in single quotes"
+            ))
+        })?;
         match qualifier {
-            Some(other) if !other.eq_ignore_ascii_case(self.alias.unwrap_or(&self.table.name)) => Err(
+            Some(other) if !other.eq_ignore_ascii_case(self.alias.unwrap_or(&table.name)) => Err(
                 unsupported(&format!("a column of another table, {other:?}, as in a correlated subquery,")),
             ),
-            _ => Field::named(self.table, name),
+            _ => Field::named(table, name),
         }
     }
 }
@@ -78,7 +90,7 @@ impl<'a> Grammar<'a> {
     fn parse(
         text: &str,
         params: Option<&'a [Value]>,
-        table: &Table,
+        table: Option<&Table>,
         catalog: &'a Catalog,
     ) -> Result<Filter, Problem> {
         let tokens = Tokens::new(text)?;
@@ -230,8 +242,13 @@ impl<'a> Grammar<'a> {
         let (qualifier, column) = self.column_name()?;
         self.tokens.expect_keyword(Keyword::FROM, "FROM after the subquery's one column")?;
         let (table, alias) = self.source()?;
-        let scope =
-            Scope { table, alias: alias.as_deref(), depth: outer.depth, subquery_depth, negated: false };
+        let scope = Scope {
+            table: Some(table),
+            alias: alias.as_deref(),
+            depth: outer.depth,
+            subquery_depth,
+            negated: false,
+        };
         let inner = scope.field(qualifier.as_deref(), &column)?;
         let filter = if self.tokens.skip_keyword(Keyword::WHERE) {
             self.disjunction(scope)?
@@ -297,8 +314,10 @@ impl<'a> Grammar<'a> {
         let overriding = |key: &Field| {
             key.collated && key.name == field.name && key.collation.name().eq_ignore_ascii_case(&collation)
         };
-        Field::key(scope.table)
+        scope
+            .table
             .into_iter()
+            .flat_map(Field::key)
             .find(overriding)
             .map(Term::Field)
             .ok_or_else(|| unsupported("COLLATE"))

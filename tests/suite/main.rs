@@ -23,6 +23,7 @@ mod odd_devices;
 mod offline_keys;
 mod offline_work;
 mod only_holders_are_told;
+mod only_the_allowed_get_in;
 mod openapi_is_true;
 mod pins_match;
 mod policies_measure_up;

@@ -13,20 +13,28 @@ const CLOCK_SKEW: Duration = Duration::from_secs(60);
 /// The year 9999. Later times are read as this one, which is safe to compute with.
 const LAST_SECOND: f64 = 253_402_300_799.0;
 
+/// Marks the claims of a station's own token, also when an edge forwards them. It is taken from the token's
+/// header and never from its claims, which a user may be able to choose at a provider that shares the secret.
+const OWN_CLAIM: &str = "hotcell:own";
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Identity {
     pub claims: Claims,
-    /// The subject. Only an admin may lack one, and then this is empty.
-    pub user: String,
-    pub admin: bool,
+    /// The subject. Only an admin may lack one.
+    pub user: Option<String>,
     pub expires: Option<SystemTime>,
 }
 
-pub fn admin_claims() -> Claims {
-    [("admin".to_owned(), true.into())].into_iter().collect()
+/// The claims of a token that an edge or `hotcell token --admin` signs. It is an admin's, whatever `admin` says.
+pub fn own_claims() -> Claims {
+    ["admin", OWN_CLAIM].into_iter().map(|name| (name.to_owned(), true.into())).collect()
 }
 
-pub fn is_admin(claims: &Claims) -> bool {
+pub fn is_own(claims: &Claims) -> bool {
+    claims.get(OWN_CLAIM) == Some(&Json::Bool(true))
+}
+
+pub fn claims_admin(claims: &Claims) -> bool {
     claims.get("admin") == Some(&Json::Bool(true))
 }
 
@@ -42,6 +50,7 @@ pub fn subject(claims: &Claims) -> Option<String> {
 impl Identity {
     pub(super) fn from_claims(
         mut claims: Claims,
+        has_own_header: bool,
         audience: &[String],
         issuer: &[String],
         now: SystemTime,
@@ -65,13 +74,14 @@ impl Identity {
                 "the token's issuer (iss) is not one that [auth] lists; get a token for this station",
             ));
         }
-        let (admin, user) = (is_admin(&claims), subject(&claims));
-        match &user {
-            Some(user) => drop(claims.insert("sub".into(), user.as_str().into())),
-            None if admin => {}
-            None => return Err(unauthorized("the token names no user; give it a sub claim")),
+        if !has_own_header {
+            claims.shift_remove(OWN_CLAIM);
         }
-        Ok(Identity { claims, user: user.unwrap_or_default(), admin, expires })
+        let user = subject(&claims);
+        if let Some(user) = &user {
+            claims.insert("sub".into(), user.as_str().into());
+        }
+        Ok(Identity { claims, user, expires })
     }
 }
 

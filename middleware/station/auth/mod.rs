@@ -15,7 +15,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-pub use identity::{Identity, admin_claims, is_admin, subject};
+pub use identity::{Identity, claims_admin, is_own, own_claims, subject};
 use jwks::Jwks;
 use key::Key;
 
@@ -26,6 +26,8 @@ use crate::schema::{Code, Problem};
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 /// The size of HS256's hash. A shorter secret can be guessed offline from any one token.
 const SOUND_SECRET_BYTES: usize = 32;
+/// The `typ` in the header of a station's own token.
+const OWN_TYPE: &str = "hotcell+jwt";
 
 fn unauthorized(detail: impl Into<String>) -> Problem {
     Problem::new(Code::Unauthorized, detail)
@@ -35,6 +37,7 @@ fn unauthorized(detail: impl Into<String>) -> Problem {
 struct Token<'a> {
     algorithm: Algorithm,
     key_id: Option<String>,
+    has_own_header: bool,
     /// The header and the claims, as they were signed.
     signed: &'a str,
     claims: &'a str,
@@ -47,6 +50,8 @@ impl Token<'_> {
         struct Header {
             alg: String,
             kid: Option<String>,
+            #[serde(default)]
+            typ: serde_json::Value,
             crit: Option<IgnoredAny>,
         }
         if text.len() > MAX_TOKEN_BYTES {
@@ -62,7 +67,8 @@ impl Token<'_> {
         }
         match header.alg.parse() {
             Ok(algorithm @ (Algorithm::HS256 | Algorithm::RS256 | Algorithm::ES256 | Algorithm::EdDSA)) => {
-                Ok(Token { algorithm, key_id: header.kid, signed, claims, signature })
+                let has_own_header = algorithm == Algorithm::HS256 && header.typ == OWN_TYPE;
+                Ok(Token { algorithm, key_id: header.kid, has_own_header, signed, claims, signature })
             }
             _ => Err(unauthorized(
                 "the token's algorithm is not accepted; sign it with HS256, RS256, ES256 or EdDSA",
@@ -104,6 +110,12 @@ impl Verifier {
             }
             keys.push(Key::from_secret(&secret));
         }
+        if config.admin.is_none() && (config.jwks_url.is_some() || config.public_key_file.is_some()) {
+            tracing::warn!(
+                "any token with the claim `admin: true` passes every rule, and your provider may give that claim to an \
+                 app's own admins; set admin in [auth] to a filter, or to false"
+            );
+        }
         let jwks = config.jwks_url.clone().map(|url| Jwks::new(url, jwks::Pace::default())).transpose()?;
         Ok(Verifier { keys, jwks, audience: config.audience.clone(), issuer: config.issuer.clone() })
     }
@@ -121,7 +133,8 @@ impl Verifier {
                 "the token is not signed by a key that this station trusts; get a new one",
             ));
         }
-        Identity::from_claims(decode_part(token.claims)?, &self.audience, &self.issuer, SystemTime::now())
+        let claims = decode_part(token.claims)?;
+        Identity::from_claims(claims, token.has_own_header, &self.audience, &self.issuer, SystemTime::now())
     }
 
     /// Moves when a key is withdrawn, so tokens that were verified before must be verified again.
@@ -143,6 +156,10 @@ pub fn mint(config: &AuthConfig, mut claims: Claims, valid_for: Duration) -> Res
             claims.entry(claim).or_insert(first.as_str().into());
         }
     }
-    jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(secret.expose().as_bytes()))
+    let mut header = Header::default();
+    if is_own(&claims) {
+        header.typ = Some(OWN_TYPE.into());
+    }
+    jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(secret.expose().as_bytes()))
         .map_err(|error| ConfigError(format!("cannot sign the token: {error}")))
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 use reqwest::Url;
 use serde::de::{Deserializer, Error};
 use serde::{Deserialize, Serialize};
+use toml::Spanned;
 
 use super::values::{count, duration, duration_or_zero, named, period, share, size, texts, write_duration};
-use super::{ConfigError, Secret, read_text};
+use super::{ConfigError, RuleText, Secret, access, read_text};
 use crate::origin::OriginOptions;
 use crate::policy::eviction::Policy;
 use crate::policy::lifetime::{Method, Settings};
@@ -29,6 +30,9 @@ pub struct AuthConfig {
     pub audience: Vec<String>,
     #[serde(deserialize_with = "texts")]
     pub issuer: Vec<String>,
+    #[serde(deserialize_with = "access::admin")]
+    pub admin: Option<Spanned<RuleText>>,
+    pub allow: Option<Spanned<RuleText>>,
 }
 
 impl AuthConfig {

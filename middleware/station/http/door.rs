@@ -92,7 +92,7 @@ impl Replies {
         if !core.takes_host(request.host) {
             return Some(Next::Router);
         }
-        let Ok(caller) = core.callers.identify(request.authorization).await else {
+        let Ok(caller) = core.admit(request.authorization).await else {
             return Some(Next::Router);
         };
         if let Some(body) = request.body {

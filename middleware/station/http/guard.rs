@@ -80,7 +80,7 @@ pub async fn admit(
     let headers = request.headers();
     let caller = match headers.contains_key(EDGE_HEADER) && core.is_local() {
         true => core.callers.edge.clone(),
-        false => core.callers.identify(headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)).await?,
+        false => core.admit(headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes)).await?,
     };
     // A row takes its turn only if it must wait, as it does at the door.
     let is_row = request.uri().path().starts_with("/v1/tables/");
@@ -90,7 +90,10 @@ pub async fn admit(
 }
 
 fn needs_admin() -> Problem {
-    Problem::new(Code::Forbidden, "this route is the operator's; use a token with the claim admin = true")
+    Problem::new(
+        Code::Forbidden,
+        "this route is the operator's; use an admin's token, which is one that admin in [auth] names or, with that unset, one with the claim admin = true",
+    )
 }
 
 pub async fn operators_only(

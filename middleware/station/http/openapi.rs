@@ -172,7 +172,7 @@ fn document() -> String {
         .schemas_from_iter(schemas)
         .security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
     let about = "A hotcell station. With `[auth]` in its configuration, requests need a token (a JWT), and \
-                 routes marked (admin) need one with the claim `\"admin\": true`.";
+                 routes marked (admin) need an admin's.";
     let api = OpenApiBuilder::new()
         .info(InfoBuilder::new().title("hotcell").version(env!("CARGO_PKG_VERSION")).description(Some(about)))
         // Relative to this document, so that it holds under any prefix.

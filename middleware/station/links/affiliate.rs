@@ -7,6 +7,7 @@ use crate::origin::authority::Grant;
 use crate::schema::message::ReleaseRequest;
 use crate::schema::{Code, Problem, RowId};
 use crate::station::cache::{Shown, Terms, Version};
+use crate::station::caller::Caller;
 use crate::station::clock::ms;
 use crate::station::selections::SelectionId;
 use crate::station::state::State;
@@ -65,6 +66,15 @@ impl State {
             for id in self.selections.of_rule(grant) {
                 self.hold(key, Hold::Rule(grant.table.name.clone()), id);
             }
+        }
+    }
+
+    /// Keeps what the caller's role depends on, so that the link ends with the very batch that changes it.
+    pub(super) fn hold_role(&mut self, key: LinkKey, caller: &Caller) {
+        let Some(access) = caller.access(self) else { return };
+        self.end_holds(key, |hold, _| *hold == Hold::Role);
+        for id in self.selections.of_role(&access) {
+            self.hold(key, Hold::Role, id);
         }
     }
 

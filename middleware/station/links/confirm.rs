@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::life::event_head;
-use super::{Affiliation, LinkKey, Notice, Notices};
+use super::{Affiliation, Hold, LinkKey, Notice, Notices};
 use crate::origin::authority::{Authority, Grant};
 use crate::policy::lifetime::within_quasi_copy;
 use crate::schema::{Map, Row, RowId, Tag};
@@ -34,12 +34,19 @@ impl State {
             }
             if self.is_waiting(key) {
                 self.links.withheld.insert(key, notice);
+            } else if notice.checks_role && !self.keeps_role(key) {
+                self.reset_link(key, "the user's rights changed, or must be checked again");
             } else {
                 let beat = notice.beat;
                 self.confirm_link(key, notice, &mut round);
                 beat.then(|| self.beat(key, round.now_ms));
             }
         }
+    }
+
+    fn keeps_role(&mut self, key: LinkKey) -> bool {
+        let caller = self.links.all.get(&key).map(|link| link.caller.clone());
+        caller.filter(|caller| self.admits(caller)).inspect(|caller| self.hold_role(key, caller)).is_some()
     }
 
     fn confirm_link(&mut self, key: LinkKey, mut notice: Notice, round: &mut Round) {
@@ -94,7 +101,7 @@ impl State {
         let doubted: Vec<_> = holds.map(|(_, id)| *id).filter(|id| in_doubt(*id)).collect();
         self.end_holds(key, |hold, id| match hold.rule_table() {
             Some(table) => notice.tables.contains(table),
-            None => doubted.contains(&id),
+            None => *hold != Hold::Role && doubted.contains(&id),
         });
         if !notice.tables.is_empty() {
             self.links.end_affiliations(key, |id, _| notice.tables.contains(&id.table));

@@ -41,6 +41,9 @@ impl State {
         last_event_id: Option<&str>,
         requested: Instant,
     ) -> Result<Tap, Problem> {
+        if !self.admits(caller) {
+            return Err(Problem::new(Code::Unavailable, "the user's rights are changing; try again"));
+        }
         let earlier = last_event_id.and_then(|id| id.trim().split_once(':'));
         let earlier = earlier
             .and_then(|(name, number)| Some((self.links.find(Some(name), caller)?, number.parse().ok()?)));
@@ -92,6 +95,7 @@ impl State {
         let tap = link.outlet.connect(requested, &event("hello", Some((key, seen)), &hello), missed)?;
         // The token may be a newer one, which keeps the link for longer.
         link.caller = caller.clone();
+        self.hold_role(key, caller);
         self.beat(key, self.clock.now_ms());
         Some(tap)
     }

@@ -56,6 +56,8 @@ pub enum Hold {
     },
     /// The read rule of this table needs it.
     Rule(Arc<str>),
+    /// `admin` or `allow` needs it.
+    Role,
 }
 
 impl Hold {

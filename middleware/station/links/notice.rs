@@ -23,6 +23,8 @@ pub struct Notice {
     /// Tables whose read rule may now give other answers.
     pub(super) reconsidered: Vec<Arc<str>>,
     pub(super) ended: Vec<RowId>,
+    /// `admin` or `allow` may now give the link's caller another role.
+    pub(super) checks_role: bool,
     /// A heartbeat fell due while the link waited.
     pub(super) beat: bool,
 }
@@ -46,11 +48,16 @@ impl Notice {
         add_once(&mut self.reconsidered, table);
     }
 
+    pub fn check_role(&mut self) {
+        self.checks_role = true;
+    }
+
     /// Adds a later notice.
     pub(super) fn merge(&mut self, later: Notice) {
         self.rows.extend(later.rows);
         self.selections.extend(later.selections);
         self.ended.extend(later.ended);
+        self.checks_role |= later.checks_role;
         later.tables.iter().for_each(|table| self.doubt(table));
         later.reconsidered.iter().for_each(|table| self.reconsider(table));
     }

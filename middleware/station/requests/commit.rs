@@ -64,15 +64,8 @@ impl Core {
     ) -> Result<Vec<Decided>, Failure> {
         let arrived = Instant::now();
         let Some(first) = commits.first() else { return Ok(Vec::new()) };
-        let on_behalf = first.on_behalf_of.clone().map(Caller::with_claims);
-        if on_behalf.is_some() && !caller.admin {
-            return Err(Problem::new(
-                Code::Forbidden,
-                "only an admin token may use on_behalf_of; leave it out",
-            )
-            .into());
-        }
-        let (standing, mut gather) = (first.standing(), self.gather(on_behalf.as_ref().unwrap_or(caller)));
+        let on_behalf = self.admit_commit(caller, first.on_behalf_of.as_ref()).await?;
+        let (standing, mut gather) = (first.standing(), self.gather(on_behalf.as_deref().unwrap_or(caller)));
         let authority = gather.authority.clone();
         self.screen(first, &authority)?;
         if let Err(problem) = self.check_rows(size(first), "reads, selections or writes in a commit") {

@@ -15,7 +15,11 @@ const MAX_RANGES: usize = 1 << 20;
 const MAX_LISTED_ROWS: usize = 200_000;
 
 impl Core {
-    pub async fn compare(&self, caller: &Caller, request: &CompareRequest) -> Result<CompareReply, Failure> {
+    pub async fn compare(
+        self: &Arc<Core>,
+        caller: &Caller,
+        request: &CompareRequest,
+    ) -> Result<CompareReply, Failure> {
         let theirs = request.digests.to_hashes().map_err(Problem::from)?;
         if !(1..=MAX_RANGES).contains(&theirs.len()) {
             return Err(Problem::new(Code::BadRequest, format!("send from 1 to {MAX_RANGES} digests")).into());
@@ -54,6 +58,7 @@ impl Core {
             };
             self.scan(query, epoch, list).await?;
         }
+        self.check_admission(caller).await?;
         let reload = rows.len() > MAX_LISTED_ROWS;
         let (ranges, rows) = if reload { (Vec::new(), Vec::new()) } else { (ranges, rows) };
         let keys = Packed::from_keys(rows.iter().map(|(_, key, _)| key));

@@ -17,16 +17,17 @@ pub(super) fn in_key_order(query: Query) -> Query {
 }
 
 impl Core {
-    pub async fn count(&self, caller: &Caller, request: &LoadRequest) -> Result<u64, Failure> {
+    pub async fn count(self: &Arc<Core>, caller: &Caller, request: &LoadRequest) -> Result<u64, Failure> {
         self.reachable_epoch()?;
         let query = self.gather(caller).authority.query(&request.selection)?;
-        Ok(self.origin.count(in_key_order(query)).await?)
+        let rows = self.origin.count(in_key_order(query)).await?;
+        self.check_admission(caller).await.map(|()| rows)
     }
 
     /// The frames of a load. Only a page or two are read ahead of the client.
     pub async fn load(
         self: &Arc<Core>,
-        caller: &Caller,
+        caller: &Arc<Caller>,
         request: &LoadRequest,
     ) -> Result<mpsc::Receiver<Vec<u8>>, Failure> {
         self.prepare(request.after, false).await?;
@@ -45,10 +46,10 @@ impl Core {
         let start =
             LoadStart { position: gather.began_at, schema: gather.authority.view.version(), rows, rule };
         let (frames, receiver) = mpsc::channel(2);
-        let (core, authority, epoch) = (self.clone(), gather.authority, gather.epoch);
+        let (core, caller, authority, epoch) = (self.clone(), caller.clone(), gather.authority, gather.epoch);
         tokio::spawn(async move {
             let _ = frames.send(LoadFrame::Start(start).encode()).await;
-            let last = match core.send_pages(query, authority, epoch, &frames).await {
+            let last = match core.send_pages(query, &caller, authority, epoch, &frames).await {
                 Ok(()) => LoadFrame::End,
                 Err(failure) => LoadFrame::Failed(Problem::from(failure)),
             };
@@ -58,14 +59,16 @@ impl Core {
     }
 
     async fn send_pages(
-        &self,
+        self: &Arc<Core>,
         mut query: Query,
+        caller: &Caller,
         authority: Arc<Authority>,
         epoch: u64,
         frames: &mpsc::Sender<Vec<u8>>,
     ) -> Result<(), Failure> {
         loop {
             let (rows, more) = self.next_page(&mut query, epoch).await?;
+            self.check_admission(caller).await?;
             let authority = authority.clone();
             let frame = tokio::task::spawn_blocking(move || encode_page(&rows, &authority))
                 .await

@@ -157,7 +157,7 @@ impl Core {
         let now_ms = self.clock.now_ms();
         let state = &mut *self.state.lock();
         let authority = caller.authority(state);
-        let grant = authority.grants.get(table).filter(|_| state.is_live(now_ms))?;
+        let grant = authority.grants.get(table).filter(|_| state.is_live(now_ms) && state.admits(caller))?;
         let id = grant.table.parse_key(key).ok()?;
         let version = state.cached(&id)?.clone();
         let shown = Gather::show(state, grant, &version).ok()?;

@@ -42,12 +42,17 @@ fn sound(set: &RuleSet) -> Rules {
     rules
 }
 
+fn holder(rules: &Rules, claims: serde_json::Value) -> Arc<Authority> {
+    let role = rules.access.bind(claims.as_object().unwrap()).role(|_| false);
+    rules.authority(claims.as_object(), role == Role::Admin)
+}
+
 fn user(rules: &Rules) -> Arc<Authority> {
-    rules.authority(json!({"sub": "7", "admin": "true"}).as_object())
+    holder(rules, json!({"sub": "7", "admin": "true"}))
 }
 
 fn admin(rules: &Rules) -> Arc<Authority> {
-    rules.authority(json!({"admin": true}).as_object())
+    holder(rules, json!({"admin": true}))
 }
 
 fn tables(authority: &Authority) -> Vec<&str> {
@@ -73,7 +78,7 @@ fn under_auth_a_user_gets_only_what_a_rule_gives() {
     for table in ["Customer", "Totals", "Nope"] {
         assert_eq!(ann.grant(table).unwrap_err().code, Code::Forbidden);
     }
-    assert!(tables(&rules.authority(None)).is_empty());
+    assert!(tables(&rules.authority(None, false)).is_empty());
 }
 
 #[test]
@@ -109,10 +114,10 @@ fn an_admin_passes_every_rule_but_no_narrowing() {
 
 #[test]
 fn without_auth_only_what_is_written_restricts() {
-    let open = sound(&RuleSet::default()).authority(None);
+    let open = sound(&RuleSet::default()).authority(None, false);
     assert!(Arc::ptr_eq(&open.view, &open.catalog));
     let rules = sound(&rule_set("[tables.Invoice]\nhide = 'Address'\ndelete = 'Total = 0'"));
-    let anyone = rules.authority(None);
+    let anyone = rules.authority(None, false);
     assert_eq!([rights(&anyone, "Invoice"), rights(&anyone, "Customer")], ["yyy?", "yyyy"]);
     assert!(anyone.grant("Invoice").unwrap().hides_columns() && rules.policy("Invoice").unwrap().broadcast);
     assert_eq!(anyone.grant("Nope").unwrap_err().code, Code::UnknownTable);
@@ -179,4 +184,24 @@ fn a_fault_names_its_line_table_and_cause() {
     assert!(
         matches!(&faults[..], [fault] if fault.to_string().starts_with("--tables: the origin serves no table \"Typo\""))
     );
+}
+
+#[test]
+fn allow_follows_only_the_users_own_rows() {
+    let allow = "auth.allow = ':sub IN (SELECT CustomerId FROM Invoice WHERE Total = 1)'";
+    let rules = sound(&rule_set(&format!("auth.secret = 's'\n{allow}")));
+    let mut anchors = Vec::new();
+    rules.access.bind(json!({"sub": "7"}).as_object().unwrap()).role(|subquery| {
+        anchors.push(format!("{:?}", subquery.filter.anchor()));
+        true
+    });
+    assert_eq!(anchors, [r#"Some(Values { column: "CustomerId", values: [Integer(7)] })"#]);
+}
+
+#[test]
+fn an_edge_gets_the_access_rules_only_if_there_are_some() {
+    let sent = |text: &str| serde_json::to_value(rule_set(text)).unwrap();
+    assert_eq!(sent(RULES).get("access"), None);
+    let text = "auth = { secret = 's', admin = false }";
+    assert_eq!(serde_json::from_value::<RuleSet>(sent(text)).unwrap(), rule_set(text));
 }

@@ -79,6 +79,9 @@ impl Selections {
         let Some(selection) = self.all.get(&id).filter(|_| values_changed) else { return };
         for (link, holds) in &selection.holders {
             holds.iter().filter_map(Hold::rule_table).for_each(|table| notices.of(*link).reconsider(table));
+            if holds.contains(&Hold::Role) {
+                notices.of(*link).check_role();
+            }
         }
         for dependent in selection.dependents.clone() {
             self.stir(dependent, notices);
@@ -199,6 +202,7 @@ impl Selections {
                 Hold::Page { id, .. } => notices.of(link).selections.push(*id),
                 Hold::Pin(_) => notices.of(link).doubt(&selection.table.name),
                 Hold::Rule(table) => notices.of(link).doubt(table),
+                Hold::Role => notices.of(link).check_role(),
             }
         }
         selection.dependents.into_iter().for_each(|dependent| self.remove(dependent, failure, notices));

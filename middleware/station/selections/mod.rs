@@ -15,6 +15,7 @@ use tokio::sync::Notify;
 
 use super::cache::Version;
 use super::links::{Hold, LinkKey, Notices};
+use super::rules::{Access, Role};
 use crate::origin::authority::Grant;
 use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict, column_of, value_of};
 use crate::schema::query::Query;
@@ -378,6 +379,26 @@ impl Selections {
             grant.read.subqueries().into_iter().map(|subquery| Subject::Values(subquery.clone()));
         let subjects = subqueries.chain([Subject::pin(grant, grant.read.clone(), false)]);
         subjects.filter_map(|subject| self.find(&subject)).collect()
+    }
+
+    /// A token's role, once all the subqueries that it depends on are settled.
+    pub fn role(&mut self, access: &Access, catalog: &Catalog) -> Result<Role, Unsettled> {
+        let mut unsettled = None;
+        let role = access.role(|subquery| {
+            match self.track(&Subject::Values(subquery.clone()), None, Purpose::Rule, catalog) {
+                Ok(id) => self.all.get(&id).and_then(Selection::member_count).is_some_and(|rows| rows > 0),
+                Err(awaited) => {
+                    unsettled.get_or_insert(awaited);
+                    false
+                }
+            }
+        });
+        unsettled.map_or(Ok(role), Err)
+    }
+
+    /// The selections that `role` has needed.
+    pub fn of_role(&mut self, access: &Access) -> Vec<SelectionId> {
+        access.subqueries().into_iter().filter_map(|subquery| self.find(&Subject::Values(subquery))).collect()
     }
 
     pub fn hold(&mut self, id: SelectionId, link: LinkKey, hold: Hold) {
