@@ -27,6 +27,7 @@ mod only_the_allowed_get_in;
 mod openapi_is_true;
 mod pins_match;
 mod policies_measure_up;
+mod published_keys_are_read;
 mod released_formats_open;
 mod replicas_follow;
 mod rivals_take_turns;

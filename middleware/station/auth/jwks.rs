@@ -5,16 +5,20 @@ use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
+use reqwest::header::USER_AGENT;
 use serde::Deserialize;
 use serde_json::Value as Json;
 
+use super::jwk::{Jwk, quoted};
 use super::{Key, Token};
-use crate::schema::{Code, Problem};
+use crate::schema::{Code, Problem, Set, text};
 use crate::station::config::{ConfigError, Secret};
 use crate::transport::{cause_of, http_client};
 
 const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 const MAX_KEYS: usize = 100;
+/// At one fetch. Further keys that are of no use are only counted.
+const MAX_LOGGED_KEYS: usize = 20;
 const FETCH_TIME: Duration = Duration::from_secs(10);
 
 /// How often the keys are fetched.
@@ -120,7 +124,7 @@ impl Jwks {
         (fetches.last_ended, fetches.last_failed) = (Some(Instant::now()), fetched.is_err());
         match fetched {
             Ok(published) if fetches.published.as_ref() != Some(&published) => {
-                let keys: Arc<[Key]> = published.iter().filter_map(Key::from_jwk).take(MAX_KEYS).collect();
+                let keys = usable_keys(&published, fetches.published.as_deref().unwrap_or_default());
                 if keys.is_empty() {
                     tracing::warn!("jwks_url lists no RS256, ES256 or EdDSA key, so it vouches for no token");
                 }
@@ -143,6 +147,7 @@ impl Jwks {
         }
         let describe = |error: reqwest::Error| cause_of(&error.without_url());
         let request = self.client.get(self.url.expose()).timeout(FETCH_TIME);
+        let request = request.header(USER_AGENT, concat!("hotcell/", env!("CARGO_PKG_VERSION")));
         let mut response = request.send().await.map_err(describe)?;
         if !response.status().is_success() {
             return Err(format!("it answered {}", response.status()));
@@ -154,9 +159,33 @@ impl Jwks {
                 return Err(format!("its answer is over {MAX_DOCUMENT_BYTES} bytes"));
             }
         }
-        let document = serde_json::from_slice::<Document>(&body);
-        document.map(|document| document.keys).map_err(|_| "its answer is not a JSON Web Key Set".into())
+        let document = text::decode(&body).ok().and_then(|text| serde_json::from_str::<Document>(&text).ok());
+        document.map(|document| document.keys).ok_or_else(|| "its answer is not a JSON Web Key Set".into())
     }
+}
+
+/// Logs the others, unless they were among those `before`, and so have been logged.
+fn usable_keys(published: &[Json], before: &[Json]) -> Arc<[Key]> {
+    let before: Set<&Json> = before.iter().collect();
+    let (mut keys, mut useless) = (Vec::new(), Vec::new());
+    for jwk in published {
+        match Key::from_jwk(jwk) {
+            Ok(key) if keys.len() < MAX_KEYS => keys.push(key),
+            Ok(_) => useless.push((jwk, format!("only the first {MAX_KEYS} keys are used"))),
+            Err(reason) => useless.push((jwk, reason)),
+        }
+    }
+    useless.retain(|(jwk, _)| !before.contains(jwk));
+    for (jwk, reason) in useless.iter().take(MAX_LOGGED_KEYS) {
+        let name = Jwk(jwk).text("kid").map_or("without a kid".into(), quoted);
+        tracing::warn!(
+            "the key {name} at jwks_url cannot be used, so tokens that it signs are refused: {reason}"
+        );
+    }
+    if useless.len() > MAX_LOGGED_KEYS {
+        tracing::warn!("{} more keys at jwks_url cannot be used", useless.len() - MAX_LOGGED_KEYS);
+    }
+    keys.into()
 }
 
 async fn keep_current(jwks: Weak<Jwks>, period: Duration) {

@@ -6,6 +6,7 @@ use jsonwebtoken::{Algorithm, DecodingKey};
 use serde_json::Value as Json;
 
 use super::Token;
+use super::jwk::Jwk;
 use crate::station::config::{ConfigError, Secret, read_text};
 
 pub struct Key {
@@ -48,22 +49,11 @@ impl Key {
         Some(Key { id: None, algorithm, material })
     }
 
-    /// None for a key of another kind or use. A symmetric key is one of those: published, it is no secret.
-    pub fn from_jwk(jwk: &Json) -> Option<Key> {
-        let text = |name: &str| jwk.get(name)?.as_str();
-        // Some providers pad these, against the standard.
-        let part = |name: &str| Some(text(name)?.trim_end_matches('='));
-        let (algorithm, material) = match (text("kty")?, text("crv")) {
-            ("RSA", _) => (Algorithm::RS256, DecodingKey::from_rsa_components(part("n")?, part("e")?)),
-            ("EC", Some("P-256")) => {
-                (Algorithm::ES256, DecodingKey::from_ec_components(part("x")?, part("y")?))
-            }
-            ("OKP", Some("Ed25519")) => (Algorithm::EdDSA, DecodingKey::from_ed_components(part("x")?)),
-            _ => return None,
-        };
-        let meant = text("use").is_none_or(|purpose| purpose == "sig")
-            && text("alg").is_none_or(|named| named.parse().ok() == Some(algorithm));
-        meant.then_some(Key { id: text("kid").map(str::to_owned), algorithm, material: material.ok()? })
+    /// The error says why the key is of no use, and has nothing of the key itself.
+    pub fn from_jwk(jwk: &Json) -> Result<Key, String> {
+        let jwk = Jwk(jwk);
+        let (algorithm, material) = jwk.public_key()?;
+        Ok(Key { id: jwk.text("kid").map(str::to_owned), algorithm, material })
     }
 
     pub fn signed(&self, token: &Token<'_>) -> bool {

@@ -1,6 +1,7 @@
 //! Tokens: who is calling, and on whose word.
 
 mod identity;
+mod jwk;
 mod jwks;
 mod key;
 #[cfg(test)]
