@@ -16,6 +16,7 @@ mod examples;
 mod fidelity;
 mod hermitage;
 mod hot_rows_come_first;
+mod http_is_standard;
 mod imports_run_one_way;
 mod limits_hold;
 mod nginx_stands_in_front;

@@ -178,7 +178,7 @@ async fn requests_and_replies_arrive_as_they_were_sent() {
 
     let large = json!({"op": "update", "table": "note", "key": [1], "set": {"body": "x".repeat(2 << 20)}});
     http.post("/v1/commit", json!({"writes": [large]})).await.json(200);
-    for (accepted, given) in [("zstd", "zstd"), ("gzip", "")] {
+    for (accepted, given) in [("zstd", "zstd"), ("gzip", "gzip"), ("br", "")] {
         let reply =
             http.header("accept-encoding", accepted).post("/v1/select", json!({"table": "note"})).await;
         assert_eq!((reply.status, reply.header("content-encoding")), (200, given));

@@ -261,6 +261,9 @@ pub struct Limits {
     /// How long a sender may take over its request.
     #[serde(deserialize_with = "duration")]
     pub request_time: Duration,
+    /// How long a connection stays open between requests.
+    #[serde(deserialize_with = "duration")]
+    pub idle_time: Duration,
     #[serde(deserialize_with = "count")]
     pub connections: usize,
     #[serde(deserialize_with = "count")]
@@ -308,6 +311,8 @@ impl Default for Limits {
             filter_time: OriginOptions::default().filter_time,
             commit_time: OriginOptions::default().commit_time,
             request_time: Duration::from_secs(30),
+            // Longer than balancers and CDNs keep theirs, or they would send requests on closed connections.
+            idle_time: Duration::from_secs(20 * 60),
             connections: 100_000,
             concurrent_requests: 4_096,
             links: 1_000_000,

@@ -8,11 +8,10 @@ use axum::extract::{FromRequest, Request};
 use axum::http::{HeaderValue, header};
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::reply::Encoding;
-use crate::schema::codec::decompress;
+use super::encoding::{Coding, Encoding};
 use crate::schema::{Code, Problem, text};
 use crate::station::caller::Caller;
 use crate::station::core::Core;
@@ -21,6 +20,10 @@ use crate::station::core::Core;
 const SMALL_BYTES: usize = 32 << 10;
 /// A body over this size is parsed off the request threads.
 const BLOCKING_BYTES: usize = 128 << 10;
+/// The same for unpacking one, which can take long however little comes of it.
+const BLOCKING_CODED_BYTES: usize = 8 << 10;
+/// What a body unpacks to counts against the room for bodies only afterwards, so few are unpacked at once.
+static DECODERS: Semaphore = Semaphore::const_new(4);
 
 pub struct Posted<T> {
     pub body: T,
@@ -85,14 +88,17 @@ impl Arrived<'_> {
         core: &Core,
     ) -> Result<Posted<T>, Problem> {
         let Arrived { bytes, content_encoding, caller, encoding, mut room } = self;
-        let bytes = match content_encoding {
-            None | Some(b"identity") => bytes,
-            Some(b"zstd") => decompress(&bytes, core.config.limits.body)?.into(),
-            Some(_) => {
-                return Err(Problem::new(
-                    Code::BadRequest,
-                    "the only Content-Encoding that is taken is zstd",
-                ));
+        let limit = core.config.limits.body;
+        let bytes = match Coding::of_body(content_encoding)? {
+            Coding::Identity => bytes,
+            coding if bytes.len() < BLOCKING_CODED_BYTES => coding.decode(&bytes, limit)?.into(),
+            coding => {
+                let (bytes, turn) = (bytes.into_owned(), DECODERS.acquire().await);
+                let decoding = tokio::task::spawn_blocking(move || {
+                    let _held_until_the_end = turn;
+                    coding.decode(&bytes, limit)
+                });
+                decoding.await.map_err(|_| cut_short())??.into()
             }
         };
         room.grow(core, &caller, bytes.len())?;

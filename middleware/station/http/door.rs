@@ -18,10 +18,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::time::sleep;
 
 use super::body::{Arrived, Room};
+use super::connections::Activity;
+use super::encoding::Encoding;
 use super::patient::Patient;
-use super::reply::{EVENT_STREAM, Encoding};
+use super::reply::EVENT_STREAM;
 use super::simple::{Parsed, Simple, parse};
-use super::{direct, row};
+use super::{direct, host, row};
 use crate::station::clock::wall_ms;
 use crate::station::core::Core;
 use crate::station::links::Tap;
@@ -89,7 +91,7 @@ impl Replies {
         request: &Simple<'_>,
         connection: &mut Patient,
     ) -> Option<Next> {
-        if !core.takes_host(request.host) {
+        if !request.host.and_then(host::name_in).is_some_and(|name| core.takes_host(name)) {
             return Some(Next::Router);
         }
         let Ok(caller) = core.admit(request.authorization).await else {
@@ -142,16 +144,19 @@ impl Replies {
     }
 }
 
-pub async fn converse(core: &Arc<Core>, connection: &mut Patient) -> io::Result<Next> {
+pub async fn converse(core: &Arc<Core>, connection: &mut Patient, activity: &Activity) -> io::Result<Next> {
     let (mut received, mut replies) = (Vec::with_capacity(RECEIVE_BYTES), Replies::default());
-    let patience = core.config.limits.request_time;
-    let (mut idle, mut draining) = (pin!(sleep(patience)), pin!(core.draining.cancelled()));
+    let (mut timer, mut closing) =
+        (pin!(sleep(core.config.limits.request_time)), pin!(activity.closing.cancelled()));
     loop {
         tokio::select! {
             biased;
             read = connection.read_buf(&mut received) => if read? == 0 { return Ok(Next::Close) },
-            () = &mut idle => return Ok(Next::Close),
-            () = &mut draining => return Ok(Next::Close),
+            () = activity.overdue(timer.as_mut()) => return Ok(Next::Close),
+            () = &mut closing => return Ok(Next::Close),
+        }
+        if !activity.begin_request() {
+            return Ok(Next::Close);
         }
         let mut taken = 0;
         let next = loop {
@@ -174,11 +179,16 @@ pub async fn converse(core: &Arc<Core>, connection: &mut Patient) -> io::Result<
         received.drain(..taken);
         match next {
             Some(Next::Router) => {
+                if taken > 0 {
+                    activity.note_sent();
+                }
                 connection.put_back(received);
                 return Ok(Next::Router);
             }
             Some(next) => return Ok(next),
-            None if taken > 0 => idle.as_mut().reset(tokio::time::Instant::now() + patience),
+            None if received.is_empty() => activity.end_reply(),
+            // The next request has begun.
+            None if taken > 0 => activity.note_sent(),
             None => {}
         }
     }

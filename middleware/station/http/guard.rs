@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering;
 
 use axum::Extension;
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderValue, header};
+use axum::http::uri::Authority;
+use axum::http::{HeaderValue, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
+use super::host;
 use crate::schema::message::EDGE_HEADER;
 use crate::schema::{Code, Problem};
 use crate::station::caller::Caller;
@@ -26,28 +28,26 @@ impl Core {
     }
 
     /// A page that points a name of its own at 127.0.0.1 still sends that name as the host.
-    pub(super) fn takes_host(&self, host: Option<&[u8]>) -> bool {
-        let Some(host) = host.filter(|_| self.is_local()) else { return true };
-        let host = str::from_utf8(host).unwrap_or_default();
-        let name = match host.strip_prefix('[') {
-            Some(bracketed) => bracketed.split(']').next(),
-            None => host.split(':').next(),
-        };
-        let name = name.unwrap_or_default();
-        name.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    pub(super) fn takes_host(&self, name: &str) -> bool {
+        !self.is_local()
+            || name.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
             || name.eq_ignore_ascii_case("localhost")
             || self.config.http.hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
     }
 
     /// Without tokens, a browser would send another site's requests with all the user's rights.
-    fn takes_origin(&self, headers: &HeaderMap) -> bool {
+    fn takes_origin(&self, request: &Request) -> bool {
+        let headers = request.headers();
         let Some(origin) = headers.get(header::ORIGIN).filter(|_| !self.callers.needs_tokens()) else {
             return true;
         };
         let origin = origin.to_str().unwrap_or_default();
-        let is_own = origin
-            .split_once("://")
-            .is_some_and(|(_, host)| headers.get(header::HOST).is_some_and(|own| own == host));
+        let own = request
+            .uri()
+            .authority()
+            .map(Authority::as_str)
+            .or_else(|| headers.get(header::HOST)?.to_str().ok());
+        let is_own = origin.split_once("://").is_some_and(|(_, host)| Some(host) == own);
         is_own
             || self
                 .config
@@ -59,10 +59,13 @@ impl Core {
 }
 
 pub async fn screen(State(core): State<Arc<Core>>, request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    let refusal = if !core.takes_host(headers.get(header::HOST).map(HeaderValue::as_bytes)) {
+    let names = match host::names(&request) {
+        Ok(names) => names,
+        Err(problem) => return problem.into_response(),
+    };
+    let refusal = if !names.into_iter().flatten().all(|name| core.takes_host(name)) {
         "a station without [auth] answers only to localhost; use that name, or add this one to http.hosts"
-    } else if !core.takes_origin(headers) {
+    } else if !core.takes_origin(&request) {
         "a page of another origin may not use this station; add its origin to http.cors_origins"
     } else {
         let response = next.run(request).await;

@@ -1,9 +1,12 @@
 //! The station's HTTP face.
 
 mod body;
+mod connections;
 mod direct;
 mod door;
+mod encoding;
 mod guard;
+mod host;
 mod openapi;
 mod operator;
 mod patient;

@@ -8,7 +8,8 @@ use axum::http::{HeaderMap, Uri};
 use axum::response::Response;
 use serde::Deserialize;
 
-use super::reply::{Encoding, JSON, private};
+use super::encoding::Encoding;
+use super::reply::{JSON, private};
 use super::row::segments;
 use crate::schema::{Code, Problem};
 use crate::station::core::Core;

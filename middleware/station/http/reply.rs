@@ -4,20 +4,16 @@ use std::convert::Infallible;
 use std::task::Poll;
 
 use axum::body::Body;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::stream::poll_fn;
-use serde::Serialize;
 
-use crate::schema::codec::compress;
 use crate::schema::{Code, Problem};
 use crate::station::links::Tap;
 
 pub const JSON: &str = "application/json";
 pub const PROBLEM_JSON: &str = "application/problem+json";
 pub const EVENT_STREAM: &str = "text/event-stream";
-/// Below this, compression saves less than it costs.
-const COMPRESS_FROM_BYTES: usize = 700;
 
 /// No cache may keep a reply that was made for one user.
 pub fn private(status: u16, media_type: &'static str, body: impl Into<Body>) -> Response {
@@ -26,37 +22,6 @@ pub fn private(status: u16, media_type: &'static str, body: impl Into<Body>) -> 
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
-}
-
-/// How the caller takes its JSON.
-#[derive(Clone, Copy, Debug)]
-pub struct Encoding {
-    zstd: bool,
-}
-
-impl Encoding {
-    pub fn of(headers: &HeaderMap) -> Encoding {
-        Encoding::accepting(headers.get(header::ACCEPT_ENCODING).map(HeaderValue::as_bytes))
-    }
-
-    pub fn accepting(header: Option<&[u8]>) -> Encoding {
-        let mut accepted = header.unwrap_or_default().split(|byte| *byte == b',');
-        Encoding { zstd: accepted.any(|encoding| encoding.trim_ascii() == b"zstd") }
-    }
-
-    pub fn bytes(self, status: u16, json: Vec<u8>) -> Response {
-        let media_type = if status < 400 { JSON } else { PROBLEM_JSON };
-        if !self.zstd || json.len() < COMPRESS_FROM_BYTES {
-            return private(status, media_type, json);
-        }
-        let mut response = private(status, media_type, compress(&json));
-        response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("zstd"));
-        response
-    }
-
-    pub fn json(self, value: &impl Serialize) -> Response {
-        self.bytes(200, serde_json::to_vec(value).unwrap_or_default())
-    }
 }
 
 /// A body that goes on for as long as `next` gives bytes, which no proxy may hold back.

@@ -9,7 +9,8 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::Response;
 
 use super::body::Posted;
-use super::reply::{EVENT_STREAM, Encoding, names_tag, private, streamed, tapped};
+use super::encoding::Encoding;
+use super::reply::{EVENT_STREAM, names_tag, private, streamed, tapped};
 use crate::schema::message::{
     Commit, CommitsRequest, CompareRequest, CountReply, HistoryRequest, HotRequest, LOAD_MEDIA_TYPE,
     LoadRequest, PlanRequest, ReadRequest, ReleaseRequest, SelectRequest, SyncRequest,
