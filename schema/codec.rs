@@ -158,6 +158,15 @@ impl Packed {
         Ok(keys)
     }
 
+    /// How many keys there are at the least, whatever their width.
+    #[cfg(feature = "station")]
+    pub fn fewest_keys(&self) -> usize {
+        match self.0.split_first() {
+            Some((1, integers)) => integers.iter().filter(|byte| **byte < 0x80).count(),
+            _ => usize::from(self.0.len() > 1),
+        }
+    }
+
     /// Hashes of tags, eight bytes each.
     pub fn from_hashes(hashes: impl IntoIterator<Item = u64>) -> Packed {
         Packed(hashes.into_iter().flat_map(u64::to_le_bytes).collect())

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::caller::Caller;
 use super::core::{Core, Failure};
 use super::gather::Gather;
-use super::requests::Numbered;
+use super::requests::{Numbered, bounds};
 use crate::policy::cell::TransactionWindow;
 use crate::policy::hot_set;
 use crate::schema::message::{HotReply, HotRequest};
@@ -94,10 +94,7 @@ impl Core {
 
     /// Learns from transactions that ended on a device.
     pub fn note_transactions(&self, caller: &Caller, request: &HotRequest) -> Result<(), Problem> {
-        self.check_rows(
-            request.transactions.iter().map(|rows| rows.len().max(1)).sum(),
-            "rows in a request",
-        )?;
+        bounds::hot(request, &self.config.limits)?;
         let (authority, now_ms) = (self.gather(caller).authority, self.clock.now_ms());
         for rows in &request.transactions {
             let rows = rows.iter().filter_map(|id| authority.view.row_id(&id.table, &id.key).ok()).collect();

@@ -13,7 +13,7 @@ use super::cache::{Shown, Version};
 use super::caller::Caller;
 use super::core::{Core, Failure, unavailable};
 use super::journal::Cursor;
-use super::selections::Unsettled;
+use super::selections::{Requester, Unsettled};
 use super::state::State;
 use crate::origin::authority::{Authority, Grant};
 use crate::origin::{MAX_READ_BYTES, too_much_to_read};
@@ -66,6 +66,7 @@ pub struct Gather {
     pub takes_doubted: bool,
     pub misses: usize,
     fetched_bytes: usize,
+    requester: Requester,
 }
 
 impl Gather {
@@ -85,6 +86,7 @@ impl Gather {
             takes_doubted: false,
             misses: 0,
             fetched_bytes: 0,
+            requester: Requester::default(),
         }
     }
 
@@ -194,6 +196,7 @@ impl Core {
                 let mut state = self.state.lock();
                 gather.advance(&state)?;
                 let attempted = gather.check_admission(&mut state).and_then(|()| attempt(&mut state, gather));
+                state.selections.line_up_scans(&mut gather.requester);
                 let (fetches, unsettled) = match attempted {
                     Ok(answer) => return Ok(answer),
                     Err(Need::Failed(failure)) => return Err(failure),

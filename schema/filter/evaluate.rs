@@ -51,6 +51,23 @@ impl Filter {
         self.decide(row, sets, &mut { MAX_LIKE_STEPS }).unwrap_or(Verdict::Unsure)
     }
 
+    /// A bound on the work of `matches` for this many rows of this many bytes in all, in the steps of a LIKE.
+    #[cfg(feature = "station")]
+    pub fn most_steps(&self, rows: usize, bytes: usize) -> usize {
+        const CONDITION_STEPS: usize = 20;
+        let (mut conditions, mut pattern_bytes) = (0, 0);
+        self.visit_conditions(&mut |condition| {
+            conditions += 1;
+            if let Node::Like { pattern, .. } = condition
+                && let Term::Value(source) = &pattern.source
+            {
+                pattern_bytes += source.as_str().map_or(0, str::len);
+            }
+        });
+        let of_patterns = bytes.saturating_mul(pattern_bytes).min(rows.saturating_mul(MAX_LIKE_STEPS));
+        rows.saturating_mul(conditions * CONDITION_STEPS).saturating_add(of_patterns)
+    }
+
     /// None if something is lacking: a column, a set, a claim or `steps`.
     fn decide(&self, row: &Row, sets: &dyn Sets, steps: &mut usize) -> Option<Verdict> {
         Some(match &*self.node {

@@ -110,7 +110,11 @@ async fn a_request_needs_one_well_formed_host() {
     let doubled = "host: localhost\r\nHost: localhost\r\n";
     for path in PATHS.into_iter().chain(["/v1/events", "/healthz", "/nowhere"]) {
         for headers in bad.iter().map(String::as_str).chain(["", doubled]) {
-            assert_eq!(send(format!("GET {path} HTTP/1.1\r\n{headers}\r\n")).await, Some(400), "{path} {headers}");
+            assert_eq!(
+                send(format!("GET {path} HTTP/1.1\r\n{headers}\r\n")).await,
+                Some(400),
+                "{path} {headers}"
+            );
         }
     }
     assert_eq!(send("OPTIONS /v1/read HTTP/1.1\r\n\r\n".into()).await, Some(400));

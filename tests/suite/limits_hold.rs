@@ -354,3 +354,99 @@ async fn rejections_keep_little_in_the_origin_and_none_for_a_reader() {
     assert_eq!(origin.integer("SELECT count(*) FROM _hotcell_outcomes").await, 1);
     assert!(origin.integer("SELECT length(outcome) FROM _hotcell_outcomes").await < 4_000);
 }
+
+#[tokio::test]
+async fn every_list_counts_toward_a_limit() {
+    let (_origin, server) = start("rows = 100\nselection_memory = \"20MB\"").await;
+    let http = server.http().token(&token(json!({"admin": true})));
+    let since = http.post("/v1/read", json!({"rows": []})).await.json(200)["position"].clone();
+    let packed = |bytes: Vec<u8>| base64::Engine::encode(&base64::engine::general_purpose::STANDARD, bytes);
+    let wide = json!({"table": "item", "key": vec![1; 5_000]});
+    let params = json!({"table": "item", "where": "id = ?30000", "params": vec![1; 30_000]});
+    let order = json!({"table": "item", "order": vec!["id"; 33]});
+    let with = |selection: &Json, more: Json| {
+        let mut all = selection.clone();
+        all.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        all
+    };
+    let pins = |count: usize, selection: &dyn Fn(usize) -> Json| {
+        let pin = |id: usize| with(&selection(id), json!({"id": id, "since": since}));
+        json!({"pins": (0..count).map(pin).collect::<Json>()})
+    };
+    let held = |table: &str, keys: usize| json!({"table": table, "keys": packed(vec![1; keys + 1])});
+    let repeated = |_| json!({"table": "item", "where": vec!["text = ?1"; 1_000].join(" OR "), "params": ["x".repeat(8_000)]});
+    let subqueries = |pin: usize| {
+        let one = |index: usize| format!("id IN (SELECT id FROM item WHERE id = {})", pin * 64 + index);
+        json!({"table": "item", "where": (0..64).map(one).collect::<Vec<_>>().join(" OR ")})
+    };
+    let mut cases = vec![
+        ("read", json!({"rows": [wide]}), "values in a key"),
+        ("load", json!({"table": "item", "after_key": wide["key"]}), "values in a key"),
+        ("plan", json!({"transactions": [[wide]], "budget": 1}), "values in a key"),
+        ("plan", json!({"transactions": [], "budget": 1, "held": [wide]}), "values in a key"),
+        ("hot", json!({"transactions": [[wide]]}), "values in a key"),
+        ("hot", json!({"transactions": vec![json!([]); 101]}), "limits.rows"),
+        ("release", json!({"link": "0", "rows": [wide]}), "values in a key"),
+        ("release", json!({"link": "0", "turns": [wide]}), "values in a key"),
+        ("release", json!({"link": "0", "ids": vec![1; 101]}), "limits.rows"),
+        ("history", json!({"since": since, "tables": vec!["item"; 101], "limit": 1}), "limits.rows"),
+        ("compare", json!({"table": "item", "digests": packed(vec![0; 8 * (1 << 20) + 8])}), "digests"),
+        ("sync", json!({"held": [held("item", 101)]}), "limits.rows"),
+        ("sync", json!({"held": [held("item", 60), held("item", 60)]}), "limits.rows"),
+        ("sync", json!({"held": [held("gone", 101)]}), "limits.rows"),
+        ("sync", json!({"held": vec![held("item", 0); 101]}), "limits.rows"),
+        ("sync", pins(10, &repeated), "limits.selection_memory"),
+        ("sync", pins(160, &subqueries), "subqueries"),
+    ];
+    for (selection, limit) in [(&params, "parameters"), (&order, "columns in an order")] {
+        let body = with(selection, json!({"digests": packed(vec![0; 8])}));
+        cases.extend(["select", "count", "load", "compare"].map(|route| (route, body.clone(), limit)));
+        cases.push(("sync", pins(1, &|_| selection.clone()), limit));
+    }
+    let mut passed = Vec::new();
+    for (route, body, limit) in cases {
+        let reply = http.post(&format!("/v1/{route}"), body).await;
+        let is_refused = reply.status == 413 && reply.text().contains(limit);
+        passed.extend((!is_refused).then(|| format!("{route}, {limit}: {}", reply.status)));
+    }
+    assert_eq!(passed, [""; 0]);
+}
+
+#[tokio::test]
+async fn the_slow_pins_of_one_sync_take_turns_and_end_with_it() {
+    let (origin, server) = start("filter_time = \"1s\"").await;
+    let rows = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 5000)
+                INSERT INTO item SELECT i, hex(zeroblob(1000)) FROM n";
+    origin.execute(rows).await;
+    let (http, admin) = (user(&server, "a"), server.http().token(&token(json!({"admin": true}))));
+    let since =
+        http.post("/v1/read", json!({"rows": [], "latest": true})).await.json(200)["position"].clone();
+    let slow = |id: u64| json!({"id": id, "table": "item", "where": format!("text LIKE '%{}x{id}'", "0".repeat(900)), "since": since});
+    // Together they would keep every reader busy for minutes.
+    let pins: Json = (0..1_000).map(slow).collect();
+    assert_eq!(http.post("/v1/sync", json!({"pins": pins})).await.json(422)["code"], "too_slow");
+    eventually_eq("no scan is left", 0, async || admin.metric("selections").await).await;
+    let other = Link::open(&user(&server, "b")).await;
+    assert_eq!(other.pin(1, "item", Some("id = 1")).await["freshness"], "fresh");
+}
+
+#[tokio::test]
+async fn a_wide_pin_that_is_costly_to_test_is_compared_instead() {
+    let (origin, server) = start("filter_time = \"2m\"").await;
+    let fill = |from: u32, to: u32, text: &str| {
+        format!(
+            "WITH RECURSIVE n(i) AS (SELECT {from} UNION ALL SELECT i + 1 FROM n WHERE i < {to})
+             INSERT INTO item SELECT i, {text} FROM n"
+        )
+    };
+    let http = user(&server, "a");
+    let latest = async || http.post("/v1/read", json!({"rows": [], "latest": true})).await.json(200);
+    origin.execute(&fill(2, 30_000, "''")).await;
+    let since = latest().await["position"].clone();
+    origin.execute(&fill(30_001, 33_000, "hex(zeroblob(500))")).await;
+    latest().await;
+    let costly = format!("id <= 30000 OR text LIKE '%{}x%'", "0".repeat(100));
+    let pin = |id: u64| json!({"id": id, "table": "item", "where": costly, "since": since});
+    let reply = http.post("/v1/sync", json!({"pins": (0..10).map(pin).collect::<Json>()})).await.json(200);
+    assert_eq!(reply["pins"][9]["compare"], true);
+}

@@ -129,7 +129,10 @@ async fn allow_holds_on_every_route(kind: Kind) {
     // An admin token that names no user is a program's, such as a monitor's.
     let program = site.holder(json!({"admin": true}));
     assert_eq!(program.get("/metrics").await.status, 200);
-    assert_eq!(program.post("/v1/commit", on_behalf(json!({"sub": "1"}), insert("note", 2))).await.status, 403);
+    assert_eq!(
+        program.post("/v1/commit", on_behalf(json!({"sub": "1"}), insert("note", 2))).await.status,
+        403
+    );
 }
 
 async fn a_user_is_switched_off_at_once_and_on_again(kind: Kind) {
@@ -155,7 +158,8 @@ async fn a_user_is_switched_off_at_once_and_on_again(kind: Kind) {
     assert_eq!(root.post("/v1/commit", on_behalf(json!({"sub": "1"}), commit.clone())).await.status, 403);
     assert_eq!(operator.metric("resets").await, 1);
 
-    site.change("UPDATE person SET active = TRUE WHERE id = 1; INSERT INTO person VALUES (4, TRUE, '', 1)").await;
+    site.change("UPDATE person SET active = TRUE WHERE id = 1; INSERT INTO person VALUES (4, TRUE, '', 1)")
+        .await;
     assert_eq!(ann.get(NOTE).await.status, 200);
     assert_eq!(site.user(4).get(NOTE).await.status, 200);
     assert_eq!(ann.post("/v1/commit", commit).await.status, 200);
@@ -186,7 +190,8 @@ async fn nested_and_negated_subqueries_are_followed(kind: Kind) {
     let (mut first, mut second) = (Link::open(&site.user(1)).await, Link::open(&site.user(2)).await);
     first.pin(1, "note", None).await;
     second.pin(1, "note", None).await;
-    site.change("BEGIN; UPDATE org SET paid = FALSE WHERE id = 1; UPDATE note SET text = 'later'; COMMIT").await;
+    site.change("BEGIN; UPDATE org SET paid = FALSE WHERE id = 1; UPDATE note SET text = 'later'; COMMIT")
+        .await;
     assert_eq!(statuses().await, [403, 200]);
     assert_eq!([first.news().await.name, second.news().await.name], ["reset", "confirmation"]);
 

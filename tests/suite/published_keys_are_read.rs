@@ -45,7 +45,8 @@ async fn trusting(document: String, is_picky: bool) -> Server {
         if is_known || !is_picky { document } else { String::new() }
     };
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let config = format!("auth.jwks_url = 'http://{}/'\ntables.item.read = true", listener.local_addr().unwrap());
+    let config =
+        format!("auth.jwks_url = 'http://{}/'\ntables.item.read = true", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, axum::Router::new().fallback(answer)).into_future());
     let sql = "CREATE TABLE item (id INTEGER PRIMARY KEY); INSERT INTO item VALUES (1)";
     Launch::on(&Origin::new(Kind::Sqlite, sql).await).config(config).start().await

@@ -15,11 +15,11 @@ use crate::schema::message::{
     Commit, CommitsRequest, CompareRequest, CountReply, HistoryRequest, HotRequest, LOAD_MEDIA_TYPE,
     LoadRequest, PlanRequest, ReadRequest, ReleaseRequest, SelectRequest, SyncRequest,
 };
-use crate::schema::{Code, Problem};
+use crate::schema::{Code, Problem, Set};
 use crate::station::caller::Caller;
 use crate::station::clock::{ms, wall_ms};
 use crate::station::core::Core;
-use crate::station::requests::Decided;
+use crate::station::requests::{Decided, bounds};
 
 pub const REPORT_MEDIA_TYPE: &str = "application/vnd.hotcell.report";
 pub const JSON_LINES: &str = "application/x-ndjson";
@@ -145,6 +145,9 @@ pub async fn changes(State(core): Station, Extension(caller): Who, RawQuery(quer
 
 pub async fn history(State(core): Station, posted: Posted<HistoryRequest>) -> Reply {
     let HistoryRequest { since, tables, limit, after } = &posted.body;
+    bounds::history(&posted.body, &core.config.limits, &core.state.lock().catalog)?;
+    let tables: Set<&Arc<str>> = tables.iter().collect();
+    let tables: Vec<Arc<str>> = tables.into_iter().cloned().collect();
     let history = core.across_epochs(|| async {
         core.prepare(*after, false).await?;
         core.history(*since, tables.clone(), *limit, &core.gather(&posted.caller)).await

@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use super::bounds;
 use super::load::in_key_order;
 use crate::schema::codec::Packed;
 use crate::schema::message::{CompareReply, CompareRequest, range_of};
@@ -10,7 +11,6 @@ use crate::schema::{Code, Key, Problem, Row, Tag};
 use crate::station::caller::Caller;
 use crate::station::core::{Core, Failure};
 
-const MAX_RANGES: usize = 1 << 20;
 /// With more rows than this in the ranges that differ, loading the pin again is the cheaper way.
 const MAX_LISTED_ROWS: usize = 200_000;
 
@@ -20,9 +20,12 @@ impl Core {
         caller: &Caller,
         request: &CompareRequest,
     ) -> Result<CompareReply, Failure> {
+        bounds::compare(request)?;
         let theirs = request.digests.to_hashes().map_err(Problem::from)?;
-        if !(1..=MAX_RANGES).contains(&theirs.len()) {
-            return Err(Problem::new(Code::BadRequest, format!("send from 1 to {MAX_RANGES} digests")).into());
+        if theirs.is_empty() {
+            return Err(
+                Problem::new(Code::BadRequest, "a comparison has no digests; send at least one").into()
+            );
         }
         self.prepare(request.after, false).await?;
         let gather = self.gather(caller);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
+use super::bounds;
 use crate::origin::authority::Authority;
 use crate::schema::message::{LoadFrame, LoadRequest, LoadStart};
 use crate::schema::query::Query;
@@ -18,6 +19,7 @@ pub(super) fn in_key_order(query: Query) -> Query {
 
 impl Core {
     pub async fn count(self: &Arc<Core>, caller: &Caller, request: &LoadRequest) -> Result<u64, Failure> {
+        bounds::load(request)?;
         self.reachable_epoch()?;
         let query = self.gather(caller).authority.query(&request.selection)?;
         let rows = self.origin.count(in_key_order(query)).await?;
@@ -30,6 +32,7 @@ impl Core {
         caller: &Arc<Caller>,
         request: &LoadRequest,
     ) -> Result<mpsc::Receiver<Vec<u8>>, Failure> {
+        bounds::load(request)?;
         self.prepare(request.after, false).await?;
         let gather = self.gather(caller);
         let mut query = in_key_order(gather.authority.query(&request.selection)?);

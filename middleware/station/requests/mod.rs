@@ -1,5 +1,6 @@
 //! What each route does, apart from HTTP.
 
+pub mod bounds;
 mod commit;
 mod compare;
 mod inspect;

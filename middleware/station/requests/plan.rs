@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::types::ValueRef;
 
+use super::bounds;
 use super::read::Asked;
 use crate::origin::authority::Authority;
 use crate::policy::hot_set;
@@ -57,12 +58,7 @@ impl Core {
         caller: &Caller,
         request: &Arc<PlanRequest>,
     ) -> Result<PlanReply, Failure> {
-        let limit = self.config.limits.plan_rows;
-        if request.transactions.iter().map(|rows| rows.len().max(1)).sum::<usize>().max(request.held.len())
-            > limit
-        {
-            return Err(Problem::too_large("rows in a plan (limits.plan_rows)", limit).into());
-        }
+        bounds::plan(request, &self.config.limits)?;
         let mut gather = self.gather(caller);
         let authority = gather.authority.clone();
         let (mut valid, mut waited_ms, mut tagged) = (Vec::new(), Map::default(), Vec::new());

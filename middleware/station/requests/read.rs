@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Served, check_reply_size, put_with_rows};
+use super::{Served, bounds, check_reply_size, put_with_rows};
 use crate::origin::authority::{Authority, Grant};
 use crate::schema::message::{ReadRequest, ReleaseRequest, RequestLimits, Standing, TablesReply};
 use crate::schema::{Catalog, Code, Problem, RowId, Tag, Value};
@@ -79,7 +79,7 @@ impl Core {
     }
 
     pub async fn read(self: &Arc<Core>, caller: &Caller, request: &ReadRequest) -> Result<Vec<u8>, Failure> {
-        self.check_rows(request.rows.len(), "rows in a read")?;
+        bounds::read(request, &self.config.limits)?;
         let restored = self.prepare(request.standing.after, request.latest).await?;
         let mut gather = self.gather(caller);
         let authority = gather.authority.clone();
@@ -172,10 +172,7 @@ impl Core {
     }
 
     pub fn release(&self, caller: &Caller, request: &ReleaseRequest) -> Result<(), Problem> {
-        self.check_rows(
-            request.rows.len().max(request.ids.len()).max(request.turns.len()),
-            "rows in a release",
-        )?;
+        bounds::release(request, &self.config.limits)?;
         let view = self.gather(caller).authority.view.clone();
         let rows = request
             .rows

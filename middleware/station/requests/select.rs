@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Served, put_with_rows};
+use super::{Served, bounds, put_with_rows};
 use crate::origin::authority::Grant;
 use crate::policy::lifetime::RowStatistics;
 use crate::schema::filter::Verdict;
@@ -34,6 +34,7 @@ impl Core {
         caller: &Caller,
         request: &SelectRequest,
     ) -> Result<Vec<u8>, Failure> {
+        bounds::selection(&request.selection)?;
         let restored = self.prepare(request.standing.after, request.latest).await?;
         let mut gather = self.gather(caller);
         let authority = gather.authority.clone();

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::read::{Asked, Found};
-use super::{Served, put_with_list, put_with_rows};
+use super::{Served, bounds, put_with_list, put_with_rows};
 use crate::origin::authority::{Authority, Grant};
 use crate::origin::{History, MAX_READ_BYTES};
 use crate::policy::lifetime::RowStatistics;
 use crate::schema::codec::{Malformed, Packed};
-use crate::schema::filter::{Filter, Verdict};
+use crate::schema::filter::{Filter, Subquery, Verdict};
 use crate::schema::message::{HeldRows, HeldVerdict, PinReply, PinRequest, SyncReply, SyncRequest};
 use crate::schema::{Code, Freshness, Key, Map, Position, Problem, RowId, Set, Tag};
 use crate::station::cache::Version;
@@ -17,7 +17,7 @@ use crate::station::clock::ms;
 use crate::station::core::{Core, Failure};
 use crate::station::gather::{Gather, Need};
 use crate::station::links::LinkKey;
-use crate::station::selections::{Purpose, SelectionId, Subject};
+use crate::station::selections::{Purpose, SelectionId, Subject, Unsettled, base_bytes};
 use crate::station::state::State;
 
 /// With more changes than this since its position, a client compares tags instead.
@@ -26,6 +26,10 @@ pub const MAX_HISTORY_ROWS: usize = 200_000;
 const MAX_PIN_ROWS: usize = 50_000;
 /// The same, for the keys that are looked at to find those rows, which happens under the station's lock.
 const MAX_PIN_KEYS: usize = 2_000_000;
+/// The same, for the steps that it takes to test changed rows against the filters of wide pins.
+const MAX_PIN_STEPS: usize = 200_000_000;
+/// In all of a sync's pins. Each is scanned by itself.
+const MAX_SUBQUERIES: usize = 10_000;
 /// Pins at more different positions than this are compared instead.
 const MAX_POSITIONS: usize = 16;
 
@@ -50,6 +54,8 @@ enum Group<'a> {
 struct Pin<'a> {
     grant: &'a Grant,
     filter: Filter,
+    /// Its holder may know every key in the table.
+    is_open: bool,
     since: Position,
 }
 
@@ -58,6 +64,7 @@ struct Room {
     rows: usize,
     bytes: usize,
     keys: usize,
+    steps: usize,
 }
 
 /// What a pin missed.
@@ -86,27 +93,30 @@ impl Core {
     }
 
     pub async fn sync(self: &Arc<Core>, caller: &Caller, request: &SyncRequest) -> Result<Vec<u8>, Failure> {
-        let pin_limit = self.config.limits.pins_per_link;
-        if request.pins.len() > pin_limit {
-            return Err(Problem::too_large("pins for a link (limits.pins_per_link)", pin_limit).into());
-        }
+        bounds::sync(request, &self.config.limits)?;
+        let Gather { authority, epoch, .. } = self.gather(caller);
+        let groups = self.groups(&authority, &request.held)?;
+        let pins = self.pins(&authority, &request.pins)?;
         let named =
             request.pins.iter().map(|pin| pin.since).chain(request.since).chain(request.standing.after);
         self.prepare(named.max_by_key(|position| position.seq), false).await?;
         // Without the origin, nothing that this reply says would be fresh.
         self.reachable_epoch()?;
         let mut gather = self.gather(caller);
-        let authority = gather.authority.clone();
-        let groups = self.groups(&authority, &request.held)?;
-        let pins: Vec<Result<Pin<'_>, Problem>> =
-            request.pins.iter().map(|pin| Pin::new(&authority, pin)).collect();
+        if gather.epoch != epoch {
+            return Err(Failure::Moved);
+        }
         let (changes, restored) = self.changes(request, &groups, &pins, &mut gather).await?;
 
         let pin_ids: Vec<u64> = request.pins.iter().map(|pin| pin.id).collect();
         let attempt = |state: &mut State, gather: &mut Gather, rows: usize| {
             let link = state.link_for(&request.standing, caller)?;
             link.map_or(Ok(()), |key| state.check_pin_limit(key, &pin_ids))?;
-            let mut room = Room { rows, bytes: MAX_READ_BYTES, keys: MAX_PIN_KEYS };
+            // No pin is caught up until all are settled, or that would be done again for each one that settles.
+            let tracked: Vec<_> =
+                pins.iter().flatten().map(|pin| state.track_pin(pin, pin.is_open)).collect();
+            tracked.into_iter().try_for_each(|tracked| tracked.map(drop))?;
+            let mut room = Room { rows, bytes: MAX_READ_BYTES, keys: MAX_PIN_KEYS, steps: MAX_PIN_STEPS };
             // Every pin is tried before any need is met, so that their scans run together.
             let tried = pins.iter().map(|pin| match pin {
                 Ok(pin) => state.catch_up_pin(gather, pin, &changes, &mut room).map(Ok),
@@ -162,16 +172,39 @@ impl Core {
         Ok(out)
     }
 
+    /// Stops at the first pin that is too much: a parameter that a filter repeats is copied for each use.
+    fn pins<'a>(
+        &self,
+        authority: &'a Authority,
+        requests: &[PinRequest],
+    ) -> Result<Vec<Result<Pin<'a>, Problem>>, Problem> {
+        let (mut pins, mut bytes, mut subqueries) = (Vec::new(), 0, Set::default());
+        for request in requests {
+            let pin = Pin::new(authority, request);
+            if let Ok(Pin { filter, .. }) = &pin {
+                bytes += base_bytes(filter);
+                let what = "bytes of filters in a sync (limits.selection_memory)";
+                bounds::within(bytes, self.config.limits.selection_memory, what)?;
+                add_subqueries(filter, &mut subqueries);
+                bounds::within(subqueries.len(), MAX_SUBQUERIES, "different subqueries in a sync")?;
+            }
+            pins.push(pin);
+        }
+        Ok(pins)
+    }
+
     fn groups<'a>(&self, authority: &'a Authority, held: &[HeldRows]) -> Result<Vec<Group<'a>>, Problem> {
-        let (mut groups, mut total) = (Vec::new(), 0);
+        let (mut groups, mut total, limits) = (Vec::new(), 0, &self.config.limits);
         for rows in held {
             let tags = rows.tags.as_ref().map(Packed::to_hashes).transpose()?;
             let grant = authority.grant(&rows.table).ok();
-            let keys = grant
-                .map(|grant| rows.keys.to_keys(grant.table.key.len(), self.config.limits.rows))
-                .transpose()?;
+            let keys = grant.map(|grant| rows.keys.to_keys(grant.table.key.len(), limits.rows));
+            let keys = keys.transpose().map_err(|problem| match problem.code {
+                Code::TooLarge => bounds::too_many_held_rows(limits),
+                _ => problem,
+            })?;
             total += keys.as_ref().map(Vec::len).or(tags.as_ref().map(Vec::len)).unwrap_or(0).max(1);
-            self.check_rows(total, "held rows in a sync")?;
+            bounds::held_rows(total, limits)?;
             let (Some(grant), Some(keys)) = (grant, keys) else {
                 groups.push(Group::Gone(tags.map(|tags| tags.len())));
                 continue;
@@ -227,6 +260,14 @@ impl Core {
     }
 }
 
+fn add_subqueries(filter: &Filter, found: &mut Set<Subquery>) {
+    for subquery in filter.subqueries() {
+        if found.insert(subquery.clone()) {
+            add_subqueries(&subquery.filter, found);
+        }
+    }
+}
+
 impl<'a> Group<'a> {
     fn first(&self) -> Option<&Asked<'a>> {
         if let Group::Served(asked) = self { asked.first() } else { None }
@@ -253,11 +294,19 @@ impl<'a> Pin<'a> {
         }
         let (grant, query) =
             (authority.grant(&request.selection.table)?, authority.query(&request.selection)?);
-        Ok(Pin { grant, filter: query.filter, since: request.since })
+        let is_open = grant.read.as_constant() == Some(true)
+            && !grant.hides_columns()
+            && query.filter.subqueries().is_empty();
+        Ok(Pin { grant, filter: query.filter, is_open, since: request.since })
     }
 }
 
 impl State {
+    fn track_pin(&mut self, pin: &Pin<'_>, open: bool) -> Result<SelectionId, Unsettled> {
+        let subject = Subject::pin(pin.grant, pin.filter.clone(), open);
+        self.selections.track(&subject, Some(&pin.grant.view), Purpose::Pin, &self.catalog)
+    }
+
     fn catch_up_pin<'a>(
         &mut self,
         gather: &mut Gather,
@@ -266,17 +315,9 @@ impl State {
         room: &mut Room,
     ) -> Result<CaughtUp<'a>, Need> {
         let (grant, filter, table) = (pin.grant, &pin.filter, &pin.grant.table.name);
-        let is_open = grant.read.as_constant() == Some(true)
-            && !grant.hides_columns()
-            && filter.subqueries().is_empty();
         // A wide pin keeps no members, unless some changed row is one that only the origin can judge.
-        for open in [true, false].into_iter().filter(|open| is_open || !open) {
-            let id = self.selections.track(
-                &Subject::pin(grant, filter.clone(), open),
-                Some(&grant.view),
-                Purpose::Pin,
-                &self.catalog,
-            )?;
+        for open in [true, false].into_iter().filter(|open| pin.is_open || !open) {
+            let id = self.track_pin(pin, open)?;
             let Some(selection) = self.selections.get(id) else { continue };
             let tag = selection.tag();
             let unknown = CaughtUp { grant, id, rows: Vec::new(), left: None, tag };
@@ -295,9 +336,11 @@ impl State {
                 may_match.into_iter().map(|key| RowId { table: table.clone(), key: key.clone() }).collect();
             let versions = gather.rows(self, &ids)?;
             let bytes: usize = versions.iter().map(|version| version.row.bytes()).sum();
-            if bytes > room.bytes {
+            let steps = if tag.is_none() { filter.most_steps(ids.len(), bytes) } else { 0 };
+            if bytes > room.bytes || steps > room.steps {
                 return Ok(unknown);
             }
+            room.steps -= steps;
             let verdict = |version: &Arc<Version>| self.selections.verdict(filter, &[], &version.row);
             if tag.is_none() && versions.iter().any(|version| verdict(version) == Verdict::Unsure) {
                 continue;

@@ -156,8 +156,7 @@ impl Selections {
 
     fn unsettle(&mut self, id: SelectionId, notices: &mut Notices) {
         if self.unsettled.insert(id) {
-            self.to_scan.push(id);
-            self.scan_wanted.notify_one();
+            self.queue.push(id);
             self.drop_pages_over(id, notices);
         }
     }

@@ -7,11 +7,10 @@
 mod budget;
 mod change;
 mod index;
+mod queue;
 mod scan;
 
 use std::sync::{Arc, OnceLock};
-
-use tokio::sync::Notify;
 
 use super::cache::Version;
 use super::links::{Hold, LinkKey, Notices};
@@ -20,10 +19,12 @@ use crate::origin::authority::Grant;
 use crate::schema::filter::{Filter, Sets, Subquery, ValueSet, Verdict, column_of, value_of};
 use crate::schema::query::Query;
 use crate::schema::{Catalog, Key, Map, Problem, Row, Set, Table, Tag, Value};
-pub use budget::Purpose;
-use budget::{MEMBER_BYTES, base_bytes};
+use budget::MEMBER_BYTES;
+pub use budget::{Purpose, base_bytes};
 pub use change::PinsByLink;
 use index::TableIndex;
+pub use queue::Requester;
+use queue::ScanQueue;
 
 pub type SelectionId = u64;
 
@@ -159,8 +160,7 @@ pub struct Selections {
     tables: Map<Arc<str>, TableIndex>,
     /// Those with a scan under way, or about to start.
     unsettled: Set<SelectionId>,
-    to_scan: Vec<SelectionId>,
-    pub scan_wanted: Arc<Notify>,
+    queue: ScanQueue,
     last_id: SelectionId,
     sweep: u64,
     /// The last sweep in which memory ran short, so that a full station searches for room only once in each.
@@ -401,6 +401,13 @@ impl Selections {
         access.subqueries().into_iter().filter_map(|subquery| self.find(&Subject::Values(subquery))).collect()
     }
 
+    /// Puts the first scans of the pins and pages that a request has just begun into a line of their own.
+    pub fn line_up_scans(&mut self, requester: &mut Requester) {
+        let is_requested =
+            |selection: &Selection| selection.scanned == 0 && !matches!(selection.purpose, Purpose::Rule);
+        self.queue.line_up(requester, |id| self.all.get(&id).is_some_and(is_requested));
+    }
+
     pub fn hold(&mut self, id: SelectionId, link: LinkKey, hold: Hold) {
         self.all.entry(id).and_modify(|selection| selection.holders.entry(link).or_default().push(hold));
     }
@@ -416,7 +423,7 @@ impl Selections {
     }
 
     pub fn clear(&mut self) {
-        let scan_wanted = self.scan_wanted.clone();
-        *self = Selections { last_id: self.last_id, scan_wanted, ..Selections::new(self.budget_bytes) };
+        let queue = self.queue.emptied();
+        *self = Selections { last_id: self.last_id, queue, ..Selections::new(self.budget_bytes) };
     }
 }

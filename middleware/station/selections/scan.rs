@@ -4,9 +4,11 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::queue::Line;
 use super::{InnerSets, MEMBER_BYTES, Member, SelectionId, Selections, Subject};
 use crate::origin::authority::Authority;
 use crate::schema::filter::Filter;
@@ -18,6 +20,7 @@ use crate::station::links::Notices;
 use crate::station::state::State;
 
 const CONCURRENT_SCANS: usize = 8;
+const SCANS_PER_REQUEST: usize = 2;
 const PAGE_ROWS: usize = 5_000;
 const PAGE_BYTES: usize = 4 << 20;
 /// An open pin with more rows than this keeps no members.
@@ -38,13 +41,33 @@ struct Scan {
 
 impl Core {
     pub async fn run_scans(self: Arc<Core>) {
-        let wanted = self.state.lock().selections.scan_wanted.clone();
+        let wanted = self.state.lock().selections.queue.wanted();
         let slots = Arc::new(Semaphore::new(CONCURRENT_SCANS));
         loop {
             wanted.notified().await;
-            for id in std::mem::take(&mut self.state.lock().selections.to_scan) {
+            let (single, lines) = self.state.lock().selections.queue.take();
+            for id in single {
                 tokio::spawn(self.clone().settle(id, slots.clone()));
             }
+            for line in lines {
+                tokio::spawn(self.clone().settle_line(line, slots.clone()));
+            }
+        }
+    }
+
+    async fn settle_line(self: Arc<Core>, line: Line, slots: Arc<Semaphore>) {
+        let _turn = line.take_turn().await;
+        let mut waiting = line.selections.clone().into_iter();
+        let wanted = std::iter::from_fn(|| if line.is_abandoned() { None } else { waiting.next() });
+        stream::iter(wanted)
+            .for_each_concurrent(SCANS_PER_REQUEST, |id| self.clone().settle(id, slots.clone()))
+            .await;
+        if waiting.len() > 0 {
+            // Another request that waits for one of these begins it anew.
+            let (mut state, mut notices) = (self.state.lock(), Notices::default());
+            waiting.for_each(|id| state.selections.remove(id, None, &mut notices));
+            state.confirm(notices);
+            self.progress.send_replace(());
         }
     }
 
