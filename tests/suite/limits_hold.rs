@@ -450,3 +450,15 @@ async fn a_wide_pin_that_is_costly_to_test_is_compared_instead() {
     let reply = http.post("/v1/sync", json!({"pins": (0..10).map(pin).collect::<Json>()})).await.json(200);
     assert_eq!(reply["pins"][9]["compare"], true);
 }
+
+#[tokio::test]
+async fn a_row_that_a_request_repeats_meets_its_rule_once() {
+    let origin = Origin::new(Kind::Sqlite, SCHEMA).await;
+    origin.execute("UPDATE item SET text = hex(zeroblob(40000))").await;
+    let config = format!("[auth]\nsecret = \"{SECRET}\"\n[tables.item]\nread = \"text NOT LIKE '%secret%'\"");
+    let server = Launch::on(&origin).config(config).start().await;
+    // Tested for each copy, it would keep the station's lock for minutes.
+    let held = vec![json!({"table": "item", "key": [1], "tag": "any"}); 100_000];
+    let plan = json!({"transactions": [], "budget": 1, "held": held});
+    assert_eq!(user(&server, "a").post("/v1/plan", plan).await.status, 200);
+}

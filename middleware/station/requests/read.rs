@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Served, bounds, check_reply_size, put_with_rows};
 use crate::origin::authority::{Authority, Grant};
 use crate::schema::message::{ReadRequest, ReleaseRequest, RequestLimits, Standing, TablesReply};
-use crate::schema::{Catalog, Code, Problem, RowId, Tag, Value};
-use crate::station::cache::{Terms, Version};
+use crate::schema::{Catalog, Code, Map, Problem, RowId, Tag, Value};
+use crate::station::cache::{Shown, Terms, Version};
 use crate::station::caller::Caller;
 use crate::station::core::{Core, Failure};
 use crate::station::gather::{Gather, Need};
@@ -36,8 +36,16 @@ impl State {
     pub(super) fn look_up(&mut self, gather: &mut Gather, asked: &[Asked<'_>]) -> Result<Vec<Found>, Need> {
         let versions = gather.rows(self, asked.iter().map(|asked| &asked.id))?;
         let mut rows = Vec::with_capacity(asked.len());
+        // A rule can be costly, and a request can name one row many times.
+        let mut judged: Map<&RowId, Shown> = Map::default();
         for (asked, version) in asked.iter().zip(versions) {
-            let shown = Gather::show(self, asked.grant, &version)?;
+            let shown = match judged.get(&asked.id) {
+                Some(shown) => shown.clone(),
+                None => Gather::show(self, asked.grant, &version)?,
+            };
+            if asked.grant.read.as_constant().is_none() {
+                judged.entry(&asked.id).or_insert_with(|| shown.clone());
+            }
             let terms = match gather.is_doubted(self, &asked.id) {
                 true => Terms::EXPIRED,
                 false => self.terms(&asked.id, asked.grant, &shown, gather.now_ms),
