@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, SystemTime};
 
+use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
 use reqwest::{NoProxy, Proxy, Url};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -10,6 +12,11 @@ use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signat
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+
+/// Common firewalls refuse a request that has none.
+pub const USER_AGENT: &str = concat!("hotcell/", env!("CARGO_PKG_VERSION"));
+/// The longest wait that is worked out from this machine's clock, which may be years off.
+const MAX_WAIT_BY_OWN_CLOCK: Duration = Duration::from_secs(60);
 
 /// Mozilla's roots, and the system's where they load. Reading those takes milliseconds, so it is done once.
 static PUBLIC_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
@@ -32,11 +39,24 @@ pub fn http_client(extra_roots_pem: Option<&[u8]>) -> Result<reqwest::Client, St
         .with_custom_certificate_verifier(Arc::new(verifier))
         .with_no_client_auth();
     reqwest::Client::builder()
+        .user_agent(USER_AGENT)
         .tls_backend_preconfigured(tls)
         .redirect(reqwest::redirect::Policy::none())
         .proxy(Proxy::custom(proxy_for).no_proxy(NoProxy::from_env()))
         .build()
         .map_err(|error| format!("cannot set up the HTTP client: {error}"))
+}
+
+/// How long a refusal's `Retry-After` asks to wait, up to `limit`. A date counts from the reply's own `Date`.
+pub fn retry_after(headers: &HeaderMap, now: SystemTime, limit: Duration) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    let wait = match (text(RETRY_AFTER)?.parse(), date(DATE)) {
+        (Ok(seconds), _) => Duration::from_secs(seconds),
+        (_, Some(sent)) => date(RETRY_AFTER)?.duration_since(sent).ok()?,
+        (_, None) => date(RETRY_AFTER)?.duration_since(now).ok()?.min(MAX_WAIT_BY_OWN_CLOCK),
+    };
+    Some(wait.min(limit))
 }
 
 /// Why a request failed. The innermost cause is the one that says something, and it holds no URL.
@@ -134,6 +154,31 @@ mod tests {
         for pem in ["", "hello", "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"] {
             assert!(http_client(Some(pem.as_bytes())).unwrap_err().contains("as PEM text"), "{pem}");
         }
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_always_bounded() {
+        const SENT: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+        let seconds = |value: &str, date: Option<&str>, now: &str| {
+            let headers = [(RETRY_AFTER, Some(value)), (DATE, date)].into_iter();
+            let headers = headers.filter_map(|(name, value)| Some((name, value?.parse().unwrap()))).collect();
+            retry_after(&headers, httpdate::parse_http_date(now).unwrap(), Duration::from_secs(900))
+                .map(|wait| wait.as_secs())
+        };
+        let (years_slow, years_fast) = ("Thu, 01 Jan 1970 00:00:00 GMT", "Sat, 01 Jan 2000 00:00:00 GMT");
+        for date in
+            ["Sun, 06 Nov 1994 08:49:57 GMT", "Sunday, 06-Nov-94 08:49:57 GMT", "Sun Nov  6 08:49:57 1994"]
+        {
+            assert_eq!(seconds(date, Some(SENT), years_fast), Some(20));
+            assert_eq!(seconds(date, None, SENT), Some(20));
+            assert_eq!(seconds(date, None, years_slow), Some(60));
+            assert_eq!(seconds(date, Some("soon"), years_fast), None);
+        }
+        assert_eq!(seconds(years_fast, Some(SENT), SENT), Some(900));
+        assert_eq!(
+            ["7", "18446744073709551615", "-1"].map(|text| seconds(text, None, SENT)),
+            [Some(7), Some(900), None]
+        );
     }
 
     #[test]

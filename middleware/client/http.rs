@@ -1,14 +1,12 @@
 //! Requests to the current station: tokens, compression, time limits and `Retry-After`.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use reqwest::header::{
-    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, RETRY_AFTER,
-};
+use reqwest::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
 use reqwest::{Response, StatusCode, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -21,7 +19,7 @@ use super::token::Tokens;
 use super::{Error, Result, Shared};
 use crate::schema::codec::{compress, decompress};
 use crate::schema::{Map, Problem};
-use crate::transport::cause_of;
+use crate::transport::{cause_of, retry_after};
 
 pub const MAX_REPLY_BYTES: usize = 512 << 20;
 /// Below this, the header that announces compression costs about as much as it saves.
@@ -30,7 +28,7 @@ const MIN_COMPRESSED_BYTES: usize = 500;
 const MAX_INLINE_BYTES: usize = 32 << 10;
 /// A request gets time for its body to go up at this rate.
 const SLOWEST_BYTES_PER_S: u64 = 4_000;
-const MAX_RETRY_AFTER_S: u64 = 3_600;
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3_600);
 
 pub struct Http {
     client: reqwest::Client,
@@ -228,9 +226,9 @@ impl Shared {
                 None => self.http.client.get(&url),
             };
             // Streams and reports are compact already, and a cache keeps one copy of a report only if all ask alike.
-            if !matches!(request.path, "/v1/events" | "/v1/load" | "/v1/reports/current") {
-                builder = builder.header(ACCEPT_ENCODING, "zstd");
-            }
+            // They say `identity`, since with no header at all a proxy may choose any coding.
+            let is_compact = matches!(request.path, "/v1/events" | "/v1/load" | "/v1/reports/current");
+            builder = builder.header(ACCEPT_ENCODING, if is_compact { "identity" } else { "zstd" });
             if is_compressed {
                 builder = builder.header(CONTENT_ENCODING, "zstd");
             }
@@ -245,13 +243,10 @@ impl Shared {
             count(&self.tally.requests, 1);
             count(&self.tally.bytes_sent, bytes);
             let response = self.in_time(&station, hops, limit, builder.send()).await?;
-            let retry_after = response
-                .headers()
-                .get(RETRY_AFTER)
-                .and_then(|seconds| seconds.to_str().ok()?.trim().parse::<u64>().ok());
-            if let Some(seconds) = retry_after.filter(|_| !response.status().is_success()) {
-                let wait =
-                    Duration::from_secs(seconds.min(MAX_RETRY_AFTER_S)).mul_f64(1.0 + fastrand::f64() / 4.0);
+            if !response.status().is_success()
+                && let Some(wait) = retry_after(response.headers(), SystemTime::now(), MAX_RETRY_AFTER)
+            {
+                let wait = wait.mul_f64(1.0 + fastrand::f64() / 4.0);
                 self.http.not_before.lock().insert(url.clone(), Instant::now() + wait);
             }
             if let Some(token) = token.filter(|_| response.status() == StatusCode::UNAUTHORIZED) {
