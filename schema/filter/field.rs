@@ -97,7 +97,9 @@ impl Field {
     pub fn key(table: &Table) -> Vec<Field> {
         let part = |(part, name): (usize, &String)| {
             let (field, collation) = (Field::named(table, name).ok()?, table.key_collation(part));
-            Some(Field { collation, collated: collation != field.collation, ..field })
+            // A collation of the application's own is described as BINARY, and is not.
+            let is_foreign = field.comparison == Comparison::Opaque && !table.key_collations.is_empty();
+            Some(Field { collation, collated: is_foreign || collation != field.collation, ..field })
         };
         table.key.iter().enumerate().filter_map(part).collect()
     }

@@ -227,7 +227,7 @@ fn read_rows(
     connection: &Connection,
     schema: &Schema,
     changes: &mut Changes,
-) -> rusqlite::Result<Vec<Arc<Row>>> {
+) -> Result<Vec<Arc<Row>>, Trouble> {
     let mut rows: Vec<Arc<Row>> = Vec::with_capacity(changes.rows.len());
     let (mut bytes_by_table, mut bytes) = (Map::<&Arc<str>, usize>::default(), 0);
     for id in &changes.rows {

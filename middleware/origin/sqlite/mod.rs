@@ -9,6 +9,7 @@ mod log;
 mod outcomes;
 mod reads;
 mod served;
+mod stand_in;
 #[cfg(test)]
 mod tests;
 mod transaction;

@@ -9,6 +9,7 @@ use rusqlite::{Connection, ErrorCode, params_from_iter};
 use super::file;
 use super::log::{self, Bound};
 use super::served::Schema;
+use super::stand_in;
 use super::trouble::{Trouble, missing_from_sqlite, statement_fault};
 use crate::origin::History;
 use crate::schema::query::{Query, Sql, SqliteStyle, sqlite_row};
@@ -38,11 +39,13 @@ impl Allowance {
         if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
             return Err(too_slow());
         }
-        file::until(self.deadline, work).map_err(|error| match statement_fault(&error) {
-            Some(message) if message.starts_with("no such column") => Trouble::Moved,
-            Some(message) => Problem::new(Code::BadFilter, unrunnable(message)).into(),
-            None if error.sqlite_error_code() == Some(ErrorCode::OperationInterrupted) => too_slow(),
-            None => error.into(),
+        file::until(self.deadline, || stand_in::forbid_use(work)).map_err(|error| {
+            match statement_fault(&error) {
+                Some(message) if message.starts_with("no such column") => Trouble::Moved,
+                Some(message) => Problem::new(Code::BadFilter, unrunnable(message)).into(),
+                None if error.sqlite_error_code() == Some(ErrorCode::OperationInterrupted) => too_slow(),
+                None => error.into(),
+            }
         })
     }
 }
@@ -74,6 +77,7 @@ pub fn scan(
     let table = &schema.served(&query.table)?.table;
     let Sql { text, params } = query.to_sql(&SqliteStyle, &schema.catalog);
     allowance.spend(|| {
+        query.order.iter().try_for_each(|order| stand_in::forbid_order(connection, table, &order.column))?;
         let mut statement =
             connection.prepare_cached(&format!("SELECT {} {text}", Query::select_list(table)))?;
         let mut rows = statement.query(params_from_iter(&params))?;
@@ -94,12 +98,23 @@ pub fn count(
     let mut sql =
         Sql { text: format!("SELECT count(*) FROM {}", quote(&query.table.name)), params: Vec::new() };
     // With no WHERE at all, SQLite counts by pages.
-    if query.filter.as_constant() != Some(true) {
+    let is_whole = query.filter.as_constant() == Some(true);
+    if !is_whole {
         sql.text += " WHERE ";
         query.filter.to_sql(&query.table, &SqliteStyle, &schema.catalog, &mut sql);
     }
-    let count =
-        || connection.prepare_cached(&sql.text)?.query_row(params_from_iter(&sql.params), |row| row.get(0));
+    let count = || {
+        let statement = connection.prepare_cached(&sql.text).or_else(|error| {
+            // It takes the narrowest index for that, even one whose collation only the application has.
+            let may_do_without = is_whole && stand_in::is_needed(&error);
+            if may_do_without {
+                connection.prepare_cached(&format!("{} NOT INDEXED", sql.text))
+            } else {
+                Err(error)
+            }
+        });
+        statement?.query_row(params_from_iter(&sql.params), |row| row.get(0))
+    };
     allowance.spend(count).map(i64::cast_unsigned)
 }
 

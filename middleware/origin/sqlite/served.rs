@@ -5,18 +5,19 @@ use std::sync::Arc;
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
 use super::capture::{self, Capture};
-use super::log;
 use super::trouble::Trouble;
+use super::{log, stand_in};
 use crate::origin::OriginOptions;
 use crate::schema::catalog::CatalogSpec;
 use crate::schema::query::{Query, sqlite_row};
-use crate::schema::{Catalog, Dialect, Map, Position, Row, RowId, Table, quote};
+use crate::schema::{Catalog, Code, Dialect, Map, Position, Problem, Row, RowId, Table, quote};
 
 pub struct Schema {
     pub catalog: Arc<Catalog>,
     tables: Map<Arc<str>, Served>,
     version: Option<i64>,
     edition: Option<i64>,
+    needs_stand_ins: bool,
 }
 
 pub struct Served {
@@ -39,12 +40,13 @@ pub struct Stamp {
 impl Schema {
     /// Whatever is as it was in `previous` keeps its `Arc`.
     pub fn new(mut capture: Capture, options: &OriginOptions, previous: Option<&Arc<Catalog>>) -> Schema {
-        let mut tables = Map::default();
+        let (mut tables, mut needs_stand_ins) = (Map::default(), false);
         for captured in capture.survey.captured {
             let name = captured.table.name.clone();
             if !capture::is_wanted(options, &name) {
                 continue;
             }
+            needs_stand_ins |= captured.needs_stand_in;
             let same =
                 previous.and_then(|catalog| catalog.table(&name)).filter(|old| ***old == captured.table);
             let table = same.cloned().unwrap_or_else(|| Arc::new(captured.table));
@@ -67,6 +69,7 @@ impl Schema {
             tables,
             version: capture.meta.schema_version,
             edition: capture.meta.edition,
+            needs_stand_ins,
         }
     }
 
@@ -75,6 +78,9 @@ impl Schema {
     pub fn stamp(&self, connection: &Connection) -> Result<Stamp, Trouble> {
         if Some(capture::schema_version(connection)?) != self.version {
             return Err(Trouble::Moved);
+        }
+        if self.needs_stand_ins {
+            stand_in::allow(connection)?;
         }
         let sql = "SELECT horizon FROM _hotcell_meta WHERE rowid = 2 AND edition = ?1";
         let found = connection.prepare_cached(sql)?.query_row([self.edition], |row| row.get(0)).optional()?;
@@ -113,8 +119,18 @@ impl Served {
         Served { table, key_condition, has_conflict_clause, autoincrements, added_columns, select_by_key }
     }
 
-    pub fn read(&self, connection: &Connection, id: &RowId) -> rusqlite::Result<Row> {
-        let mut statement = connection.prepare_cached(&self.select_by_key)?;
+    pub fn read(&self, connection: &Connection, id: &RowId) -> Result<Row, Trouble> {
+        let mut statement = connection.prepare_cached(&self.select_by_key).map_err(|error| {
+            if !stand_in::is_needed(&error) {
+                return Trouble::from(error);
+            }
+            let detail = format!(
+                "a transaction that writes cannot use table {:?}, which needs a collation that only the origin's \
+                 application has; make it through that application",
+                self.table.name
+            );
+            Problem::new(Code::Constraint, detail).into()
+        })?;
         let found = statement.query_row(params_from_iter(id.key.iter()), |row| sqlite_row(&self.table, row));
         // A row goes by one id only, or its changes would miss whoever holds it under another.
         let found = found.optional()?.filter(|row| row.id == *id);

@@ -191,7 +191,7 @@ impl Transaction for Deciding<'_> {
     type Error = Abort;
 
     async fn read(&mut self, table: &Arc<Table>, id: &RowId) -> Step<Row, Abort> {
-        Ok(self.schema.served(table)?.read(self.connection, id).map_err(Trouble::from)?)
+        Ok(self.schema.served(table)?.read(self.connection, id)?)
     }
 
     async fn matches(&mut self, table: &Arc<Table>, id: &RowId, filter: &Filter) -> Step<bool, Abort> {

@@ -7,6 +7,7 @@ use rusqlite::Connection;
 use super::definition::{Definition, Listed, lossy};
 use super::triggers::{self, Trigger};
 use super::{PREFIX, sql_text};
+use crate::origin::sqlite::stand_in;
 use crate::origin::sqlite::trouble::{missing_from_sqlite, statement_fault};
 use crate::schema::query::Query;
 use crate::schema::tag::{hash_bytes, hash_key};
@@ -68,6 +69,8 @@ pub struct Captured {
     pub triggers: Vec<Trigger>,
     pub has_conflict_clause: bool,
     pub autoincrements: bool,
+    /// It can be read only with a stand-in for a collation.
+    pub needs_stand_in: bool,
     /// Changes with anything that the table, as served, or its triggers say.
     pub definition: i64,
 }
@@ -115,15 +118,22 @@ pub fn survey(
             Err(reason) => skipped.push(Skipped { name: listed.name, reason }),
         }
     }
-    let key_of =
-        |(_, table, _): &Examined| (table.name.to_ascii_lowercase(), (table.name.clone(), table.key.clone()));
-    let keys: Keys = found.iter().filter(|(_, table, _)| !table.is_keyless()).map(key_of).collect();
+    let key_of = |Examined { table, .. }: &Examined| {
+        (table.name.to_ascii_lowercase(), (table.name.clone(), table.key.clone()))
+    };
+    let keys: Keys = found.iter().filter(|found| !found.table.is_keyless()).map(key_of).collect();
     let captured = found.into_iter().filter_map(|table| finish(table, &keys)).collect();
     let encoding: String = connection.query_row("PRAGMA encoding", [], |row| row.get(0))?;
     Ok(Survey { captured, skipped, is_utf16: encoding != "UTF-8" })
 }
 
-type Examined = (Definition, Table, Vec<Trigger>);
+struct Examined {
+    definition: Definition,
+    table: Table,
+    triggers: Vec<Trigger>,
+    needs_stand_in: bool,
+}
+
 /// Each table's own name and key, by its lowercased name.
 type Keys = Map<String, (Arc<str>, Vec<String>)>;
 
@@ -157,23 +167,29 @@ fn examine(
     let definition = Definition::read(connection, listed, sql_of)?;
     let Some(key) = definition.choose_key(connection)? else {
         return skip(
-            "it has neither a key that plain SQLite can compare nor a rowid; give it such a primary key",
+            "it has neither a key that SQLite's own collations can compare nor a rowid; give it such a primary key",
         );
     };
     let Ok(table) = Table::try_from(definition.spec(key)) else {
         return skip("its name is not valid UTF-8; rename it");
     };
-    connection.prepare(&format!("SELECT {} FROM {}", Query::select_list(&table), quote(&table.name)))?;
+    // The missing collation could hide that a generated column needs a function too.
+    let may_stand_in = listed.without_rowid && !table.columns.iter().any(|column| column.readonly);
+    let select = format!("SELECT {} FROM {}", Query::select_list(&table), quote(&table.name));
+    let needs_stand_in = match connection.prepare(&select) {
+        Err(error) if may_stand_in && stand_in::is_needed(&error) => true,
+        prepared => prepared.map(|_| false)?,
+    };
     let Some(triggers) = triggers::for_table(&definition, key, &table.key) else {
         return skip("one of its unique indexes is not understood; put that index on plain columns");
     };
     for error in triggers.probes.iter().filter_map(|probe| connection.prepare(probe).err()) {
         // Whoever writes the index has its functions and collations.
-        if statement_fault(&error).and_then(missing_from_sqlite).is_none() {
+        if statement_fault(&error).and_then(missing_from_sqlite).is_none() && !stand_in::is_needed(&error) {
             return Err(error);
         }
     }
-    Ok(Ok((definition, table, triggers.all)))
+    Ok(Ok(Examined { definition, table, triggers: triggers.all, needs_stand_in }))
 }
 
 fn unreadable(message: &str) -> String {
@@ -185,7 +201,8 @@ fn unreadable(message: &str) -> String {
     }
 }
 
-fn finish((definition, table, triggers): Examined, keys: &Keys) -> Option<Captured> {
+fn finish(examined: Examined, keys: &Keys) -> Option<Captured> {
+    let Examined { definition, table, triggers, needs_stand_in } = examined;
     let mut spec = TableSpec::from(table);
     for (column, defined) in spec.columns.iter_mut().zip(&definition.columns) {
         column.references = defined.parent.as_ref().and_then(|(parent, target)| {
@@ -204,6 +221,7 @@ fn finish((definition, table, triggers): Examined, keys: &Keys) -> Option<Captur
             .any(|way| sql_text::has_words(&definition.sql, &["ON", "CONFLICT", way])),
         autoincrements: sql_text::has_words(&definition.sql, &["AUTOINCREMENT"]),
         definition: hash_bytes(&described).cast_signed(),
+        needs_stand_in,
         triggers,
     })
 }
