@@ -5,4 +5,5 @@ pub mod eviction;
 pub mod hot_set;
 pub mod lifetime;
 pub mod priority;
+pub mod remote_clock;
 pub mod report;

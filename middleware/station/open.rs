@@ -229,6 +229,7 @@ impl StationBuilder {
             token,
             extra_roots_pem: config.upstream.read_ca()?.map(String::into_bytes),
             station: name_of(id),
+            heartbeat: config.station.heartbeat,
             silence: config.station.heartbeat.mul_f64(2.5).max(MIN_SILENCE),
         };
         UpstreamOrigin::new(url, options).map(Some).map_err(StationError)

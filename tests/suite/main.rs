@@ -7,6 +7,7 @@
 mod support;
 
 mod bad_networks;
+mod behind_a_gateway;
 mod cheap_return;
 mod client_commands;
 mod curl_is_a_client;

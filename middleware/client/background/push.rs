@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::connection::Attempt;
 use super::sse::{RawEvent, Splitter};
@@ -68,8 +68,10 @@ fn parse(raw: Vec<RawEvent>) -> Result<(Vec<Event>, Option<String>)> {
     Ok((events, None))
 }
 
-/// Returns the stream, its hello and the events that came with that.
-async fn open(shared: &Shared) -> Result<(Stream<'_>, Hello, Vec<RawEvent>)> {
+/// A stream, its hello and the events that came with that.
+type Opened<'a> = (Stream<'a>, Hello, Vec<RawEvent>);
+
+async fn open(shared: &Shared) -> Result<Opened<'_>> {
     let mut request = Request::get("/v1/events");
     request.last_event_id = shared.worker.run(|replica| replica.last_event_id()).await?;
     request.slowness = 12;
@@ -81,7 +83,7 @@ async fn open(shared: &Shared) -> Result<(Stream<'_>, Hello, Vec<RawEvent>)> {
 }
 
 pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
-    let (shared, requested_ms) = (attempt.shared, attempt.shared.clock.now_ms());
+    let (shared, mut requested_ms) = (attempt.shared, attempt.shared.clock.now_ms());
     let without_link = async {
         sleep(attempt.patience() / 3).await;
         shared.fetch_tables(None).await?;
@@ -98,7 +100,19 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
     // A new replica needs the tables whatever the hello says, so it saves a round trip.
     let first_tables =
         async { if shared.known_schema().is_none() { shared.fetch_tables(None).await } else { Ok(()) } };
-    let ((mut stream, hello, mut raw), ()) = tokio::try_join!(opening, first_tables)?;
+    let (mut opened, ()) = tokio::try_join!(opening, first_tables)?;
+    loop {
+        listen(attempt, opened, requested_ms).await?;
+        // Resuming the link ties the two clocks together anew. What was vouched for stays so meanwhile.
+        requested_ms = shared.clock.now_ms();
+        let reopening = timeout(attempt.patience(), open(shared));
+        opened = reopening.await.map_err(|_| link_ended("it could not be resumed"))??;
+    }
+}
+
+/// Hands one stream's events over, until the station's clock is to be read again.
+async fn listen(attempt: &Attempt<'_>, opened: Opened<'_>, requested_ms: u64) -> Result<()> {
+    let (shared, (mut stream, hello, mut raw)) = (attempt.shared, opened);
     shared.agree_on(hello.schema, &hello.user).await?;
     let (link, silence) =
         (hello.link.clone(), Duration::from_millis(hello.heartbeat_ms.clamp(500, 3_600_000) * 3));
@@ -108,11 +122,13 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
     let mut vouched_at = Instant::now();
     loop {
         let (events, reset) = sized(raw.iter().map(|event| event.data.len()).sum(), || parse(raw)).await?;
-        let link = link.clone();
-        let delivering = shared
-            .worker
-            .call(move |replica| replica.deliver(&link, events).map(|()| replica.origin_is_down()));
-        if !delivering.await? {
+        let (link, has_heartbeat) =
+            (link.clone(), events.iter().any(|event| matches!(event, Event::Heartbeat(_))));
+        let delivering = shared.worker.call(move |replica| {
+            replica.deliver(&link, events).map(|()| (replica.origin_is_down(), replica.is_clock_due()))
+        });
+        let (origin_is_down, is_clock_due) = delivering.await?;
+        if !origin_is_down {
             vouched_at = Instant::now();
         } else if vouched_at.elapsed() > ORIGIN_PATIENCE {
             shared.try_next_station();
@@ -122,9 +138,13 @@ pub async fn follow(attempt: &Attempt<'_>) -> Result<Infallible> {
             return Err(link_ended(&reason));
         }
         attempt.go_online();
+        // Not in the middle of a large confirmation, which the station might be unable to send again.
+        if is_clock_due && has_heartbeat {
+            return Ok(());
+        }
         raw = tokio::select! {
             raw = stream.next(silence) => raw?,
-            given_up = watch_link(shared) => return given_up,
+            given_up = watch_link(shared) => return given_up.map(drop),
         };
     }
 }

@@ -64,8 +64,8 @@ impl Replica {
                 }
                 _ => {}
             }
-            let Some((event, _)) = self.state.link.inbox.pop_front() else { break };
-            if let Err(error) = self.apply(event) {
+            let Some((event, arrived_ms)) = self.state.link.inbox.pop_front() else { break };
+            if let Err(error) = self.apply(event, arrived_ms) {
                 if matches!(error, Error::Storage(_)) {
                     return Err(error);
                 }
@@ -102,7 +102,7 @@ impl Replica {
         self.state.mirrors.get(table)?.table.row_id(key).ok()
     }
 
-    fn apply(&mut self, event: Event) -> Result<()> {
+    fn apply(&mut self, event: Event, arrived_ms: u64) -> Result<()> {
         match event {
             Event::Indication(rows) => {
                 if self.state.link.indicated.len() > MAX_INDICATED {
@@ -123,12 +123,12 @@ impl Replica {
                 self.session.revision += 1;
             }
             Event::Confirmation(number, confirmation) => self.confirm(number, confirmation)?,
-            Event::Heartbeat(heartbeat) => self.beat(heartbeat)?,
+            Event::Heartbeat(heartbeat) => self.beat(heartbeat, arrived_ms)?,
         }
         Ok(())
     }
 
-    fn beat(&mut self, heartbeat: Heartbeat) -> Result<()> {
+    fn beat(&mut self, heartbeat: Heartbeat, arrived_ms: u64) -> Result<()> {
         self.advance(heartbeat.position);
         let link = &mut self.state.link;
         link.origin_is_down = heartbeat.vouched_ms.is_none();
@@ -136,7 +136,7 @@ impl Replica {
             link.trusted_until_ms = 0;
             return Ok(());
         };
-        let at_ms = link.requested_ms.saturating_add_signed(vouched_ms);
+        let at_ms = link.date(vouched_ms, arrived_ms);
         self.vouch(at_ms)
     }
 

@@ -143,7 +143,9 @@ impl Replica {
             // While the origin is down every row is predicted, and not because its lease is loose.
             (None, Freshness::Predicted) if !self.is_trusted(self.now_ms()) => 0,
             (None, _) if lease_ms == 0 => 0,
-            (None, _) => place.sent_ms.saturating_add(lease_ms),
+            (None, _) if lease_ms == FOREVER => FOREVER,
+            // A station stops telling of changes when the lease ends by its own clock, which may be 2% fast.
+            (None, _) => place.sent_ms.saturating_add(lease_ms - lease_ms / 50),
         };
         Validity {
             seq: place.position.seq,

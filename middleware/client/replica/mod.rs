@@ -6,6 +6,8 @@
 mod budget;
 mod catch_up;
 mod conflicts;
+#[cfg(test)]
+mod drift_tests;
 mod enqueue;
 mod events;
 pub mod file;

@@ -5,13 +5,11 @@ use std::sync::Arc;
 use super::recent::Place;
 use super::{Replica, Ticket};
 use crate::client::{Error, Result};
+use crate::policy::remote_clock::RemoteClock;
 use crate::policy::report::Report;
 use crate::schema::key::table_locus;
 use crate::schema::message::{Basis, BroadcastTerms, SyncReply, SyncRequest};
 use crate::schema::{Position, RowId};
-
-/// The two clocks drift apart, so the station's is read again this often.
-const CLOCK_READING_LASTS_MS: u64 = 3_600_000;
 
 pub struct Broadcast {
     terms: BroadcastTerms,
@@ -85,6 +83,7 @@ impl Replica {
         let (asked_ms, reports_read, late_reports) =
             old.map_or((None, 0, 0), |old| (old.asked_ms, old.reports_read, old.late_reports));
         self.state.link.period_ms = terms.period_ms;
+        self.state.link.clock = Some(RemoteClock::for_reports(ticket.sent_ms as i64, terms.period_ms));
         self.state.link.broadcast = Some(Broadcast {
             terms,
             read_ms: ticket.sent_ms,
@@ -112,9 +111,6 @@ impl Replica {
         if stamp.epoch != broadcast.terms.epoch {
             return Ok(if terms_are_new { Followed::Wait(period_ms / 2) } else { Followed::Resync });
         }
-        if now_ms > broadcast.read_ms + CLOCK_READING_LASTS_MS && !terms_are_new {
-            return Ok(Followed::Resync);
-        }
         if catching_up && stamp.position > position {
             return Ok(Followed::Wait(period_ms / 4));
         }
@@ -135,8 +131,9 @@ impl Replica {
             });
         }
         (broadcast.asked_ms, broadcast.reports_read) = (None, broadcast.reports_read + 1);
-        let vouched_ms =
-            broadcast.read_ms.saturating_add(stamp.vouched_ms).saturating_sub(broadcast.terms.clock_ms);
+        let elapsed_ms = stamp.vouched_ms.wrapping_sub(broadcast.terms.clock_ms).cast_signed();
+        let vouched_ms = self.state.link.date(elapsed_ms, now_ms);
+        let Some(broadcast) = &mut self.state.link.broadcast else { return Ok(Followed::Resync) };
         let is_late = vouched_ms.saturating_add(period_ms.saturating_mul(5) / 2) <= now_ms;
         let is_newer =
             broadcast.last_vouched_ms.replace(stamp.vouched_ms).is_some_and(|last| last < stamp.vouched_ms);
@@ -147,7 +144,7 @@ impl Replica {
         // An older report moves nothing back, but what the origin vouched for there holds here too.
         self.apply_report(report)?;
         self.vouch(vouched_ms)?;
-        Ok(if doubts_clock { Followed::Resync } else { Followed::Wait(period_ms) })
+        Ok(if doubts_clock || self.is_clock_due() { Followed::Resync } else { Followed::Wait(period_ms) })
     }
 
     /// Applies the report that came with a reply. False if that does not carry the term up to the reply.

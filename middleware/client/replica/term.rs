@@ -10,6 +10,7 @@ use super::events::Event;
 use super::pins::Pin;
 use super::{Replica, reports};
 use crate::client::Result;
+use crate::policy::remote_clock::RemoteClock;
 use crate::schema::message::{Hello, ReleaseRequest};
 use crate::schema::{Map, Position, RowId, Set};
 
@@ -37,7 +38,8 @@ pub struct Link {
     pub id: Option<String>,
     pub broadcast: Option<reports::Broadcast>,
     pub streaming: bool,
-    pub requested_ms: u64,
+    /// Dates the heartbeats, or the reports.
+    pub clock: Option<RemoteClock>,
     /// The time between heartbeats, or between reports.
     pub period_ms: u64,
     pub trusted_until_ms: u64,
@@ -54,6 +56,13 @@ pub struct Link {
     pub indicated: Map<RowId, u32>,
     /// The tables in which the commits in flight insert rows with provisional keys.
     pub committing: Option<Set<Arc<str>>>,
+}
+
+impl Link {
+    /// The replica's time of a vouching that came `elapsed_ms` after the station's clock was read.
+    pub fn date(&mut self, elapsed_ms: i64, arrived_ms: u64) -> u64 {
+        self.clock.as_mut().map_or(0, |clock| clock.date(elapsed_ms, arrived_ms as i64).max(0) as u64)
+    }
 }
 
 impl Replica {
@@ -158,11 +167,13 @@ impl Replica {
 
     /// What `Last-Event-ID` says.
     pub fn last_event_id(&self) -> Option<String> {
-        self.state.link.id.as_ref().map(|id| format!("{id}:{}", self.state.link.applied))
+        self.state.link.id.as_ref().map(|id| format!("{id}:{}", self.state.link.received))
     }
 
     /// A stream has begun. Returns its term, or 0 if it resumes a link that the replica has given up since.
     pub fn greet(&mut self, hello: &Hello, requested_ms: u64) -> u32 {
+        let clock =
+            RemoteClock::for_stream(requested_ms as i64, hello.heartbeat_ms, self.state.link.clock.as_ref());
         if !hello.resumed {
             self.begin_term(hello.position);
             self.state.link.id = Some(hello.link.clone());
@@ -170,9 +181,17 @@ impl Replica {
             return 0;
         }
         let link = &mut self.state.link;
-        (link.streaming, link.requested_ms, link.period_ms) = (true, requested_ms, hello.heartbeat_ms);
+        (link.streaming, link.clock, link.period_ms) = (true, Some(clock), hello.heartbeat_ms);
+        // The last stream's heartbeats count from another moment, and its retractions are not sent again.
+        link.inbox.retain(|(event, _)| matches!(event, Event::Confirmation(..)));
+        link.indicated.clear();
         self.session.pins_due += 1;
         link.term
+    }
+
+    /// Whether the station's clock is to be read again: by a new stream, or by asking for the broadcast's terms.
+    pub fn is_clock_due(&self) -> bool {
+        self.state.link.clock.as_ref().is_some_and(|clock| clock.is_due(self.now_ms() as i64))
     }
 
     /// The stream or the reports have stopped. The term may yet go on, from the last confirmation applied.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use bytes::BytesMut;
+use reqwest::header::ACCEPT_ENCODING;
 use reqwest::{Method, Response};
 use tokio::sync::mpsc::Sender;
 use tokio::time::timeout;
@@ -12,14 +13,13 @@ use tokio::time::timeout;
 use super::UpstreamOrigin;
 use super::http::MAX_REPLY_BYTES;
 use crate::origin::{Batch, Feed, OriginError};
+use crate::policy::remote_clock::RemoteClock;
 use crate::schema::message::{ChangeBatch, ChangeLine, ChangesStart};
 use crate::schema::{Catalog, Map, Row, RowId};
 use crate::transport::cause_of;
 
 /// Catching up may take the station upstream a while before it sends its first line.
 const START_TIME: Duration = Duration::from_secs(10);
-/// Vouchings count from the stream's request, so the clocks' drift adds up; a new stream starts it from zero.
-const STREAM_AGE: Duration = Duration::from_secs(3_600);
 const HEALTHY_AFTER: Duration = Duration::from_secs(5);
 
 struct Lines {
@@ -28,40 +28,56 @@ struct Lines {
     searched: usize,
 }
 
+/// Why a stream ended, if nothing failed.
+enum End {
+    /// That is how the station upstream announces new tables or rules.
+    Closed,
+    /// Vouchings count from the stream's request, so a new one ties the two clocks together anew.
+    ClockDue,
+}
+
 impl UpstreamOrigin {
     pub(super) async fn keep_following(self, feed: Sender<Feed>) {
         let delays = ExponentialBuilder::new().with_min_delay(Duration::from_millis(25)).with_jitter();
         let delays = delays.with_max_delay(Duration::from_secs(1)).without_max_times();
-        let mut backoff = delays.build();
+        let (mut backoff, mut clock) = (delays.build(), None);
         loop {
             let (began, mut indicated) = (Instant::now(), Map::default());
             let ended = tokio::select! {
-                ended = self.follow_once(&feed, &mut indicated) => ended,
+                ended = self.follow_once(&feed, &mut indicated, &mut clock) => ended,
                 () = feed.closed() => return,
             };
             let unretracted = indicated.into_iter().flat_map(|(id, count)| std::iter::repeat_n(id, count));
             let _ = feed.send(Feed::Retracted(unretracted.collect())).await;
-            if let Err(error) = ended {
-                let _ = feed.send(Feed::Down(error.to_string())).await;
+            match ended {
+                Ok(End::Closed) => {}
+                Ok(End::ClockDue) => {
+                    backoff = delays.build();
+                    continue;
+                }
+                Err(error) => _ = feed.send(Feed::Down(error.to_string())).await,
             }
             if began.elapsed() > HEALTHY_AFTER {
                 backoff = delays.build();
             }
-            tokio::time::sleep(backoff.next().unwrap_or_default()).await;
+            let wait = backoff.next().unwrap_or_default().max(self.upstream.wait_before("changes"));
+            tokio::time::sleep(wait).await;
         }
     }
 
-    /// Ends well when the stream does: that is how the station upstream announces new tables or rules.
     async fn follow_once(
         &self,
         feed: &Sender<Feed>,
         indicated: &mut Map<RowId, usize>,
-    ) -> Result<(), OriginError> {
+        clock: &mut Option<RemoteClock>,
+    ) -> Result<End, OriginError> {
         let (upstream, requested) = (&self.upstream, Instant::now());
         let from =
             self.followed.lock().position.map_or(String::new(), |position| format!("?from={position}"));
-        let request = upstream.request(Method::GET, &format!("changes{from}"), true);
-        let response = timeout(START_TIME, upstream.send(request))
+        let request = upstream
+            .request(Method::GET, &format!("changes{from}"), true)
+            .header(ACCEPT_ENCODING, "identity");
+        let response = timeout(START_TIME, upstream.send("changes", request))
             .await
             .map_err(|_| upstream.unreachable("no answer"))??;
         let mut lines = Lines { response, buffer: BytesMut::new(), searched: 0 };
@@ -82,9 +98,11 @@ impl UpstreamOrigin {
             return Err(OriginError::Unreachable(detail));
         }
         let _ = feed.send(Feed::Rules(rules)).await;
-        while requested.elapsed() < STREAM_AGE
-            && let Some(line) = self.next_line(&mut lines).await?
-        {
+        let period_ms = upstream.options.heartbeat.as_millis() as u64;
+        let renewed = RemoteClock::for_stream(0, period_ms, clock.as_ref());
+        let clock = clock.insert(renewed);
+        while let Some(line) = self.next_line(&mut lines).await? {
+            let arrived_ms = requested.elapsed().as_millis() as i64;
             let item = match line {
                 ChangeLine::Start(_) => return Err(upstream.not_a_station()),
                 ChangeLine::Batch(batch) => {
@@ -93,11 +111,12 @@ impl UpstreamOrigin {
                     Feed::Batch(batch)
                 }
                 ChangeLine::Vouched(ms) => {
+                    let ms = clock.date(ms, arrived_ms);
                     let offset = Duration::from_millis(ms.unsigned_abs());
                     let at =
                         if ms < 0 { requested.checked_sub(offset) } else { requested.checked_add(offset) };
                     let Some(at) = at else { continue };
-                    Feed::Vouched(at.min(Instant::now()))
+                    Feed::Vouched(at)
                 }
                 ChangeLine::Down(reason) => {
                     Feed::Down(format!("the station upstream is cut off too: {reason}"))
@@ -111,9 +130,13 @@ impl UpstreamOrigin {
                     Feed::Retracted(rows)
                 }
             };
+            let is_due = matches!(item, Feed::Vouched(_)) && clock.is_due(arrived_ms);
             let _ = feed.send(item).await;
+            if is_due {
+                return Ok(End::ClockDue);
+            }
         }
-        Ok(())
+        Ok(End::Closed)
     }
 
     async fn next_line(&self, lines: &mut Lines) -> Result<Option<ChangeLine>, OriginError> {

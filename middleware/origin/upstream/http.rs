@@ -1,8 +1,9 @@
 //! Requests to the station upstream.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
 use reqwest::{Client, Method, RequestBuilder, Response, Url};
 use serde::Serialize;
@@ -11,10 +12,14 @@ use serde::de::DeserializeOwned;
 use crate::origin::OriginError;
 use crate::schema::codec::decompress;
 use crate::schema::message::EDGE_HEADER;
-use crate::schema::{Code, Problem};
-use crate::transport::{cause_of, http_client};
+use crate::schema::{Code, Map, Problem};
+use crate::transport::{cause_of, http_client, retry_after};
 
 const REQUEST_TIME: Duration = Duration::from_secs(30);
+/// Everyone at this edge is cut off while it waits.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
+/// A request that would have to wait longer for `Retry-After` fails at once, unsent.
+const MAX_WAIT: Duration = Duration::from_secs(2);
 pub const MAX_REPLY_BYTES: usize = 512 << 20;
 
 /// Gives the admin token for the next request.
@@ -25,6 +30,8 @@ pub struct UpstreamOptions {
     pub extra_roots_pem: Option<Vec<u8>>,
     /// This station's name, which must not be found in the chain above it.
     pub station: String,
+    /// This station's own, by which it judges how late a vouching is.
+    pub heartbeat: Duration,
     /// After this long without a word, the feed's connection counts as dead.
     pub silence: Duration,
 }
@@ -33,6 +40,8 @@ pub struct Upstream {
     client: Client,
     base: Url,
     pub options: UpstreamOptions,
+    /// By route: when the station will take that request again.
+    not_before: Mutex<Map<&'static str, Instant>>,
 }
 
 impl Upstream {
@@ -43,7 +52,8 @@ impl Upstream {
         if base.password().is_some() || !base.username().is_empty() {
             return Err("a station's URL takes no user or password; set upstream.token instead".into());
         }
-        Ok(Upstream { client: http_client(options.extra_roots_pem.as_deref())?, base, options })
+        let client = http_client(options.extra_roots_pem.as_deref())?;
+        Ok(Upstream { client, base, options, not_before: Mutex::default() })
     }
 
     /// `as_edge` asks for the hidden columns too, which a commit must not.
@@ -58,21 +68,37 @@ impl Upstream {
 
     pub async fn post<T: DeserializeOwned>(
         &self,
-        route: &str,
+        route: &'static str,
         body: &impl Serialize,
         as_edge: bool,
     ) -> Result<T, OriginError> {
+        match self.wait_before(route) {
+            Duration::ZERO => {}
+            wait if wait <= MAX_WAIT => tokio::time::sleep(wait).await,
+            wait => return Err(self.unreachable(&format!("it asks for a pause of {} s", wait.as_secs()))),
+        }
         let request = self.request(Method::POST, route, as_edge).timeout(REQUEST_TIME);
         let request = request.header(ACCEPT_ENCODING, "zstd").header(CONTENT_TYPE, "application/json");
-        let response = self.send(request.body(serde_json::to_vec(body).unwrap_or_default())).await?;
+        let response = self.send(route, request.body(serde_json::to_vec(body).unwrap_or_default())).await?;
         serde_json::from_slice(&self.body_of(response).await?).map_err(|_| self.not_a_station())
     }
 
+    /// What is left of the last `Retry-After` on this route.
+    pub fn wait_before(&self, route: &str) -> Duration {
+        self.not_before
+            .lock()
+            .get(route)
+            .map_or(Duration::ZERO, |at| at.saturating_duration_since(Instant::now()))
+    }
+
     /// A reply that succeeded; any other becomes the error that it stands for.
-    pub async fn send(&self, request: RequestBuilder) -> Result<Response, OriginError> {
+    pub async fn send(&self, route: &'static str, request: RequestBuilder) -> Result<Response, OriginError> {
         let response = request.send().await.map_err(|error| self.unreachable(&cause_of(&error)))?;
         if response.status().is_success() {
             return Ok(response);
+        }
+        if let Some(wait) = retry_after(response.headers(), SystemTime::now(), MAX_RETRY_AFTER) {
+            self.not_before.lock().insert(route, Instant::now() + wait);
         }
         let status = response.status();
         let problem: Problem = serde_json::from_slice(&self.body_of(response).await?)
