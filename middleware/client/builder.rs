@@ -130,8 +130,8 @@ impl ClientBuilder {
         Self { paused, ..self }
     }
 
-    /// Drops every cached row while opening, which also mends a replica whose cache is damaged. The outbox and
-    /// the conflicts stay, and the pins are loaded again.
+    /// Drops every cached row while opening, which also mends a damaged replica. The outbox and the conflicts
+    /// stay, and the pins are loaded again. [`Status::unsaved`](super::Status::unsaved) says if any could not be read.
     pub fn reset_cache(self, reset_cache: bool) -> Self {
         Self { reset_cache, ..self }
     }
@@ -159,12 +159,11 @@ impl ClientBuilder {
         let client = http_client(self.root_certificates.as_deref()).map_err(Error::Invalid)?;
         let clock = Arc::new(Clock::new(self.wall_clock_shift_ms));
         let own_clock = clock.clone();
-        let (replica, file, settings) = blocking(move || {
+        let (replica, file, settings, unsaved) = blocking(move || {
             let file = ReplicaFile::claim(path)?;
-            if reset_cache {
-                file.reset_cache()?;
-            }
-            Ok((Replica::open(file.open()?, own_clock, policy, &mut settings)?, file, settings))
+            let unsaved = if reset_cache { super::replica::reset_cache(&file)? } else { None };
+            unsaved.iter().for_each(|unsaved| tracing::warn!("{unsaved}"));
+            Ok((Replica::open(file.open()?, own_clock, policy, &mut settings)?, file, settings, unsaved))
         })
         .await?;
         let stations = settings.stations.iter().map(|url| station_url(url)).collect::<Result<_>>()?;
@@ -181,6 +180,7 @@ impl ClientBuilder {
         let (publisher, (queues, inboxes)) = (signals.clone(), background::queues());
         let shared = Arc::new(Shared {
             path: file.path.clone(),
+            unsaved,
             mode: self.mode,
             deadline: self.deadline.unwrap_or(DEFAULT_DEADLINE).min(MAX_DEADLINE),
             refresh_bytes: self.refresh_bytes.unwrap_or(DEFAULT_REFRESH_BYTES),

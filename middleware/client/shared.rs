@@ -58,6 +58,8 @@ pub struct Signals {
 
 pub struct Shared {
     pub path: PathBuf,
+    /// What a reset at opening could not save.
+    pub unsaved: Option<String>,
     pub mode: Mode,
     pub deadline: Duration,
     pub refresh_bytes: u64,

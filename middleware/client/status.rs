@@ -42,6 +42,9 @@ pub struct Status {
     pub station: Option<String>,
     /// Why the client is not catching up or sending, if it is not.
     pub stuck: Option<String>,
+    /// What may be missing, and where the old file is kept, if this client was opened by resetting a damaged replica.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unsaved: Option<String>,
     /// The rows in the replica.
     pub rows: u64,
     /// What counts toward the budget.
@@ -124,6 +127,7 @@ impl Client {
                 link,
                 station: shared.http.station().map(|url| url.to_string()),
                 stuck: failure.or(origin).or(replica.pin_problem()).or(replica.budget_problem()?),
+                unsaved: shared.unsaved.clone(),
                 rows: replica.count_rows()?,
                 bytes: replica.used_bytes()?,
                 outbox: pulse.outbox as u64,

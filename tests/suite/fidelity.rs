@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use hotcell::Value;
+use hotcell::{Client, Filter, Value};
 use serde_json::{Value as Json, json};
 
-use crate::support::{Device, Kind, Origin, Server, hotcell, quote, rows_of, samples};
+use crate::support::{Device, Http, Kind, Origin, Server, hotcell, local_rows, quote, rows_of, samples};
 
 const SCHEMA: &str = "SELECT type, name, tbl_name, sql FROM sqlite_master ORDER BY name";
 const TABLES: &str = "SELECT name FROM pragma_table_list
@@ -129,4 +129,136 @@ async fn a_pin_answers_a_selection_only_as_the_origin_would() {
     let device = Device::new(server.url());
     device.command(["pin", "town"]).json().await;
     device.command(["select", "town", "--where", "name = 'bergen'"]).run().await.failed_with("LOCALIZED");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tables_with_the_applications_collations_and_functions_are_read_in_every_way() {
+    let tables = [
+        (
+            "clustered",
+            "(id INT PRIMARY KEY, name TEXT COLLATE RTRIM, more BLOB, most BLOB) WITHOUT ROWID",
+            "(name)",
+        ),
+        (
+            "clustered_alone",
+            "(id INT PRIMARY KEY, name TEXT COLLATE RTRIM, more BLOB) WITHOUT ROWID",
+            "(more)",
+        ),
+        ("decks", "(id INTEGER PRIMARY KEY, name TEXT NOT NULL COLLATE RTRIM, more BLOB)", "(name)"),
+        ("in_index", "(id INTEGER PRIMARY KEY, name TEXT, more BLOB)", "(name COLLATE RTRIM)"),
+        ("in_key", "(id INT, name TEXT COLLATE RTRIM PRIMARY KEY, more BLOB)", "(id, name)"),
+        (
+            "plain_key",
+            "(id INT, name TEXT COLLATE RTRIM, more BLOB, PRIMARY KEY (name COLLATE BINARY))",
+            "(name)",
+        ),
+        ("computed", "(id INTEGER PRIMARY KEY, name TEXT, more BLOB)", "(lower(name))"),
+        ("partial", "(id INTEGER PRIMARY KEY, name TEXT, more BLOB)", "(id) WHERE lower(name) <> ''"),
+    ];
+    // A table that needs a stand-in for the collation changes how all the others are read.
+    for tables in [&tables[..], &tables[2..]] {
+        let create = tables.iter().map(|(name, columns, index)| {
+            format!(
+                "CREATE TABLE {name} {columns}; CREATE UNIQUE INDEX {name}_index ON {name} {index};
+                 INSERT INTO {name} (id, name) VALUES (1, 'a'), (2, 'b'), (3, 'c');"
+            )
+        });
+        let foreign = "CREATE TABLE tags (tag TEXT COLLATE RTRIM PRIMARY KEY) WITHOUT ROWID; PRAGMA writable_schema = ON;
+            UPDATE sqlite_master SET sql = replace(replace(sql, 'RTRIM', 'unicase'), 'lower(', 'fold(')";
+        let origin = Origin::new(Kind::Edge, &(create.collect::<String>() + foreign)).await;
+        let application = origin.connection();
+        application.create_collation("unicase", |left, right| left.cmp(right)).unwrap();
+        for server in [origin.root.as_ref().unwrap(), &Server::start(&origin).await] {
+            let (http, device) = (server.http(), Device::new(server.url()));
+            let client = device.open().await;
+            for (name, columns, _) in tables {
+                read_in_every_way(&http, &client, name).await;
+                if !columns.contains("RTRIM") {
+                    continue;
+                }
+                for mut by_name in [json!({"where": "name = 'A'"}), json!({"order": "name DESC, id"})] {
+                    by_name["table"] = json!(name);
+                    let refusal = http.post("/v1/select", by_name).await.json(400);
+                    assert!(text(&refusal["detail"]).contains("unicase"), "{refusal}");
+                }
+                let insert = json!({"op": "insert", "table": name, "values": {"id": 4, "name": "d"}});
+                http.post("/v1/commit", json!({"writes": [insert]})).await.json(422);
+                application
+                    .execute_batch(&format!("UPDATE {name} SET more = randomblob(8) WHERE id = 2"))
+                    .unwrap();
+                client.sync().await.unwrap();
+                let all = format!("SELECT id, more FROM {name} ORDER BY id");
+                assert_eq!(local_rows(&client, &all).await, rows_of(&application, &all));
+                let delete = json!({"op": "delete", "table": name, "key": [2]});
+                if columns.contains("WITHOUT ROWID") {
+                    http.post("/v1/commit", json!({"writes": [delete]})).await.json(422);
+                }
+            }
+            let refusal = client.pin("tags", Filter::all()).await.unwrap_err().to_string();
+            assert!(refusal.contains("collation"), "{refusal}");
+        }
+    }
+}
+
+async fn read_in_every_way(http: &Http, client: &Client, name: &str) {
+    for (condition, rows) in [("", 3), ("id > 1", 2), (&*format!("id IN (SELECT id FROM {name})"), 3)] {
+        let selection = json!({"table": name, "where": condition});
+        assert_eq!(http.post("/v1/count", selection).await.json(200)["rows"], rows, "{name}");
+    }
+    let first = http.post("/v1/select", json!({"table": name, "limit": 2})).await.json(200);
+    let rest = json!({"table": name, "limit": 2, "cursor": first["cursor"]});
+    let last = &http.post("/v1/select", rest).await.json(200)["rows"][0];
+    assert_eq!(last["values"]["name"], "c", "{name}");
+    let row = json!({"table": name, "key": last["key"]});
+    let read = http.post("/v1/read", json!({"rows": [row], "latest": true})).await.json(200);
+    assert_eq!(read["rows"][0]["tag"], last["tag"]);
+    http.post("/v1/plan", json!({"budget": 1, "transactions": [[row]]})).await.json(200);
+    assert_eq!(client.pin(name, Filter::all()).await.unwrap(), 3, "{name}");
+    let names = client.query::<String>(&format!("SELECT name FROM {name} ORDER BY name"), []).await;
+    assert_eq!(names.unwrap().rows, ["a", "b", "c"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rowid_is_the_origins_or_is_plainly_the_replicas_own() {
+    let schema = "CREATE TABLE word (k TEXT PRIMARY KEY COLLATE NOCASE, v); CREATE INDEX by_v ON word (v);
+        CREATE TABLE number (k INT PRIMARY KEY, v); CREATE TABLE pair (k, v, PRIMARY KEY (k, v));
+        CREATE TABLE shadowed (k TEXT PRIMARY KEY, v, rowid);
+        CREATE TABLE counted (k INTEGER PRIMARY KEY, v); CREATE TABLE keyless (k, v);
+        INSERT INTO word VALUES ('b', 1), ('a', 2); INSERT INTO number VALUES (7, 1), ('x', 2);
+        INSERT INTO pair VALUES (1, 1), (1, 2); INSERT INTO shadowed VALUES ('b', 1, 'own'), ('a', 2, 'own');
+        INSERT INTO counted VALUES (7, 1), (9, 2); INSERT INTO keyless (rowid, k, v) VALUES (5, 1, 1), (3, 1, 2)";
+    let origin = Origin::new(Kind::Sqlite, schema).await;
+    let server = Server::start(&origin).await;
+    let device = Device::new(server.url());
+    let client = device.open().await;
+    let rowids = async |client: &Client, table: &str| {
+        let rows =
+            client.query::<(i64, i64)>(&format!("SELECT _rowid_, oid FROM {table} ORDER BY v"), []).await;
+        rows.unwrap().rows.into_iter().map(|(rowid, _)| rowid).collect::<Vec<_>>()
+    };
+    let are_local = |ids: &[i64]| ids.len() == 2 && ids[0] != ids[1] && ids.iter().all(|id| *id < -(1 << 52));
+    for table in ["word", "number", "pair", "shadowed", "counted", "keyless"] {
+        client.pin(table, Filter::all()).await.unwrap();
+        match (table, &rowids(&client, table).await[..]) {
+            ("counted", ids) => assert_eq!(ids, [7, 9]),
+            ("keyless", ids) => assert_eq!(ids, [5, 3]),
+            (_, ids) => assert!(are_local(ids), "{table}: {ids:?}"),
+        }
+    }
+    let before = rowids(&client, "word").await;
+    origin.execute("UPDATE word SET k = upper(k), v = v + 10").await;
+    client.sync().await.unwrap();
+    assert_eq!(rowids(&client, "word").await, before, "an update keeps a row's number");
+    assert_eq!(client.query::<String>("SELECT k FROM word ORDER BY v", []).await.unwrap().rows, ["B", "A"]);
+    origin.execute("ALTER TABLE word ADD note").await;
+    client.sync().await.unwrap();
+    assert!(are_local(&rowids(&client, "word").await));
+
+    let released = Device::new("http://127.0.0.1:1");
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/0.1.0/sqlite/replica.db");
+    std::fs::write(released.replica(), std::fs::read(fixture).unwrap()).unwrap();
+    let labels = rows_of(&rusqlite::Connection::open(released.replica()).unwrap(), "SELECT * FROM label");
+    let client = released.builder().paused(true).open().await.unwrap();
+    assert!(!labels.is_empty());
+    assert_eq!(local_rows(&client, "SELECT * FROM label WHERE rowid < 0 ORDER BY 1, 2").await, labels);
 }

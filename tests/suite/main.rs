@@ -11,6 +11,7 @@ mod behind_a_gateway;
 mod cheap_return;
 mod client_commands;
 mod curl_is_a_client;
+mod damaged_replicas;
 mod defaults_are_safe;
 mod exactly_once;
 mod examples;

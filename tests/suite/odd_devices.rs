@@ -211,3 +211,28 @@ async fn an_array_is_written_only_as_the_bytes_of_a_column_that_is_for_them() {
     }
     assert_eq!(origin.integer("SELECT count(*) FROM t WHERE x'07' IN (photo, hash)").await, 2);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_open_that_waited_for_a_sign_out_is_the_only_owner() {
+    let device = Device::new("http://127.0.0.1:1");
+    let open = async || device.builder().paused(true).open().await;
+    let first = open().await.unwrap();
+    let sign_out = async {
+        // On a slow machine the second open may not be waiting yet, or no longer; the rest holds then too.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        first.sign_out(true).await.unwrap();
+    };
+    let (second, ()) = tokio::join!(open(), sign_out);
+    assert!(second.is_ok() != open().await.is_ok());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_link_to_a_replica_that_is_yet_to_be_made_shares_its_lock() {
+    let device = Device::new("http://127.0.0.1:1");
+    let link = device.replica().with_file_name("current.db");
+    std::os::unix::fs::symlink("replica.db", &link).unwrap();
+    let client = device.builder().replica(&link).paused(true).open().await.unwrap();
+    device.offline(["status"]).run().await.failed_with("in use");
+    client.sign_out(false).await.unwrap();
+    assert!(!device.replica().exists());
+}

@@ -1,27 +1,27 @@
-//! The replica's file: its lock, its format and its documents.
+//! The replica's file: its names, its format and its documents.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use rusqlite_migration::{M, Migrations};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::lock::{Lock, follow_links};
 use crate::client::{Error, Result};
 
 const MIGRATIONS: &[M] = &[M::up(include_str!("../../../migrations/replica/001_replica.sql"))];
-/// Long enough for a client that was just dropped to let go.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+/// Follows the replica's name in those of the damaged files that a reset has kept.
+pub(super) const DAMAGED: &str = "-damaged";
 
-/// This process's sole use of a replica. The lock is on a file of its own, because closing the database as
-/// an ordinary file would drop SQLite's locks.
+/// This process's sole use of a replica.
 pub struct ReplicaFile {
     pub path: PathBuf,
     temporary_folder: Option<PathBuf>,
-    _lock: File,
+    _lock: Lock,
 }
 
 impl ReplicaFile {
@@ -35,11 +35,11 @@ impl ReplicaFile {
         if path.is_dir() {
             return Err(unusable(io::ErrorKind::IsADirectory.into()));
         }
-        let path = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path)).map_err(unusable)?;
+        let path = follow_links(&path).map_err(unusable)?;
         path.parent().map_or(Ok(()), fs::create_dir_all).map_err(|error| {
             Error::Storage(format!("cannot make the folder of {path:?} ({error}); choose another path"))
         })?;
-        let lock = lock(&path)?;
+        let lock = Lock::take(&path)?;
         Ok(ReplicaFile { path, temporary_folder, _lock: lock })
     }
 
@@ -50,18 +50,21 @@ impl ReplicaFile {
 
     /// Removes the files. Every connection must be closed.
     pub fn erase(&self) -> Result<()> {
-        for suffix in ["", "-wal", "-shm", "-reset", "-reset-wal", "-lock"] {
-            let path = beside(&self.path, suffix);
-            match fs::remove_file(&path) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    return Err(Error::Storage(format!(
-                        "cannot erase {path:?} ({error}); delete it by hand"
-                    )));
-                }
-                _ => {}
-            }
-        }
-        Ok(())
+        let is_kept = |path: &PathBuf| {
+            let (name, prefix) = (path.to_string_lossy(), beside(&self.path, DAMAGED));
+            let rest = name.strip_prefix(&*prefix.to_string_lossy());
+            let number = rest.map(|rest| rest.trim_end_matches("-wal").trim_end_matches("-shm"));
+            number.is_some_and(|number| number.bytes().all(|byte| byte == b'-' || byte.is_ascii_digit()))
+        };
+        let folder = self.path.parent().and_then(|folder| fs::read_dir(folder).ok());
+        let kept = folder.into_iter().flatten().flatten().map(|entry| entry.path()).filter(is_kept);
+        // The lock goes last, because the next owner may begin as soon as it has.
+        let own = ["", "-wal", "-shm", "-reset", "-reset-wal", "-reset-shm", "-lock"];
+        kept.chain(own.map(|suffix| beside(&self.path, suffix))).try_for_each(|path| {
+            remove(&path).map_err(|error| {
+                Error::Storage(format!("cannot erase {path:?} ({error}); delete it by hand"))
+            })
+        })
     }
 }
 
@@ -84,11 +87,9 @@ pub(super) fn connect(path: &Path) -> Result<Connection> {
     )?;
     if objects > 0 && !ours {
         let _ = fs::remove_file(beside(path, "-lock"));
-        return Err(Error::Storage(format!("{path:?} is a database but not a replica; name a new file")));
+        return Err(not_a_replica(path));
     }
-    if version > MIGRATIONS.len() as i64 {
-        return Err(Error::Storage(format!("{path:?} was written by a newer hotcell; upgrade this one")));
-    }
+    check_format(path, version)?;
     if objects == 0 {
         db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
     }
@@ -104,32 +105,27 @@ pub(super) fn connect(path: &Path) -> Result<Connection> {
     Ok(db)
 }
 
+pub(super) fn not_a_replica(path: &Path) -> Error {
+    Error::Storage(format!("{path:?} is a database but not a replica; name a new file"))
+}
+
+pub(super) fn check_format(path: &Path, version: i64) -> Result<()> {
+    if version > MIGRATIONS.len() as i64 {
+        return Err(Error::Storage(format!("{path:?} was written by a newer hotcell; upgrade this one")));
+    }
+    Ok(())
+}
+
+/// Succeeds if there is no such file.
+pub(super) fn remove(path: &Path) -> io::Result<()> {
+    fs::remove_file(path)
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
 pub(super) fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
-}
-
-fn lock(path: &Path) -> Result<File> {
-    let unusable = |error| {
-        Error::Storage(format!("cannot lock the replica {path:?} ({error}); check its folder's permissions"))
-    };
-    let file = File::create(beside(path, "-lock")).map_err(unusable)?;
-    let began = Instant::now();
-    loop {
-        match rustix::fs::flock(&file, rustix::fs::FlockOperation::NonBlockingLockExclusive) {
-            Ok(()) => return Ok(file),
-            Err(rustix::io::Errno::WOULDBLOCK) if began.elapsed() < LOCK_PATIENCE => {
-                std::thread::sleep(Duration::from_millis(10));
-            }
-            Err(rustix::io::Errno::WOULDBLOCK) => {
-                return Err(Error::Storage(format!(
-                    "the replica {path:?} is in use by another client; close that one, or use another file"
-                )));
-            }
-            Err(error) => return Err(unusable(error.into())),
-        }
-    }
 }
 
 fn temporary_folder() -> Result<PathBuf> {

@@ -3,18 +3,16 @@
 
 use std::sync::Arc;
 
-use rusqlite::params_from_iter;
-
 use super::Replica;
 use super::file::{execute, write_document};
-use super::mirror::{definition, indexes, stored_columns};
+use super::mirror::{self, definition, indexes};
 use super::pins::Load;
 use crate::client::{Error, Result};
 use crate::schema::catalog::CatalogSpec;
 use crate::schema::codec::decode_values;
 use crate::schema::message::{SelectionSpec, TablesReply, Write};
 use crate::schema::query::Query;
-use crate::schema::{Catalog, Code, Column, Problem, Set, Skipped, Table, Value, quote};
+use crate::schema::{Catalog, Code, Column, Dialect, Problem, Set, Skipped, Table, Value, quote};
 
 /// What becomes of a mirror.
 struct Change {
@@ -133,16 +131,31 @@ impl Replica {
         let (old, new) = (old.map(|old| old.catalog.clone()).unwrap_or_default(), &tables.catalog);
         let is_replaced = old.origin != new.origin;
         self.end_term();
+        // With no tables yet, an outbox was saved from a damaged file. Each entry names its origin, but not its user.
+        let is_salvaged = self.state.schema.is_none();
         if is_replaced {
-            let cause = "the transaction was made against another database than the one now served";
-            while let Some((&number, entry)) = self.state.outbox.entries.first_key_value() {
+            let (code, cause, place) = match is_salvaged {
+                true => (
+                    Code::Forbidden,
+                    "the transaction was saved from a damaged replica, which lost the name of its user",
+                    "",
+                ),
+                false => (
+                    Code::WrongOrigin,
+                    "the transaction was made against another database than the one now served",
+                    " there",
+                ),
+            };
+            while (!is_salvaged || tables.user.is_some())
+                && let Some((&number, entry)) = self.state.outbox.entries.first_key_value()
+            {
                 let detail = match entry.first_sent {
                     Some(_) => format!(
-                        "{cause}, and may have been applied there; check its rows, then retry it or dismiss it"
+                        "{cause}, and may have been applied{place}; check its rows, then retry it or dismiss it"
                     ),
                     None => format!("{cause}; retry it or dismiss it"),
                 };
-                self.reject(number, Problem::new(Code::WrongOrigin, detail), Vec::new())?;
+                self.reject(number, Problem::new(code, detail), Vec::new())?;
             }
             self.change_history(None, false)?;
         }
@@ -155,9 +168,10 @@ impl Replica {
         for table in &old.tables {
             let kept = exact(new, &table.name);
             if is_replaced
-                || kept
-                    .as_ref()
-                    .is_none_or(|kept| !same_columns(table, kept) || definition(table) != definition(kept))
+                || kept.as_ref().is_none_or(|kept| {
+                    !same_columns(table, kept)
+                        || definition(table, old.dialect) != definition(kept, new.dialect)
+                })
             {
                 let renamed =
                     || Some(unclaimed.remove(unclaimed.iter().position(|new| same_columns(table, new))?));
@@ -234,7 +248,7 @@ impl Replica {
             }
         }
         for (change, table) in changes.iter().filter_map(|change| Some((change, change.new.as_ref()?))) {
-            self.carry_over(change, table)?;
+            self.carry_over(change, table, new.dialect)?;
             for own in OWN_TABLES.iter().filter(|_| change.old.name != table.name) {
                 execute(
                     &self.db,
@@ -244,7 +258,11 @@ impl Replica {
             }
         }
         for table in &new.tables {
-            run(format!("CREATE TABLE IF NOT EXISTS {} {}", quote(&table.name), definition(table)))?;
+            run(format!(
+                "CREATE TABLE IF NOT EXISTS {} {}",
+                quote(&table.name),
+                definition(table, new.dialect)
+            ))?;
             let (before, after) =
                 (unchanged(table).map(|old| indexes(old)).unwrap_or_default(), indexes(table));
             if before != after {
@@ -256,25 +274,15 @@ impl Replica {
     }
 
     /// Copies a mirror, and the bases of its pending rows, into the new columns.
-    fn carry_over(&self, change: &Change, table: &Arc<Table>) -> Result<()> {
-        let old_name = quote(&change.old.name);
+    fn carry_over(&self, change: &Change, table: &Arc<Table>, dialect: Dialect) -> Result<()> {
         let source = |source: &Option<usize>| {
             source.map_or("?".into(), |index| quote(&change.old.columns[index].name))
         };
         let rowid = change.old.key.first().filter(|_| table.is_keyless()).map(|rowid| quote(rowid));
         let from: Vec<String> = rowid.into_iter().chain(change.sources.iter().map(source)).collect();
         let added = table.columns.iter().zip(&change.sources).filter(|(_, source)| source.is_none());
-        self.db.execute_batch(&format!("CREATE TABLE _hotcell_rebuilt {}", definition(table)))?;
-        let into = stored_columns(table).join(", ");
-        let copy = format!(
-            "INSERT OR IGNORE INTO _hotcell_rebuilt ({into}) SELECT {} FROM {old_name}",
-            from.join(", ")
-        );
-        self.db.execute(&copy, params_from_iter(added.map(|(column, _)| &column.default)))?;
-        self.db.execute_batch(&format!(
-            "DROP TABLE {old_name}; ALTER TABLE _hotcell_rebuilt RENAME TO {}",
-            quote(&table.name)
-        ))?;
+        let defaults: Vec<&Value> = added.map(|(column, _)| &column.default).collect();
+        mirror::rebuild(&self.db, &change.old.name, &from, &defaults, table, dialect)?;
 
         let convert = |bytes: Option<Vec<u8>>| {
             let old = decode_values(&bytes?).ok()?;

@@ -5,11 +5,15 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
-use super::file::{execute, number};
+use super::file::{execute, number, select};
 use crate::client::Result;
 use crate::schema::affinity::{Affinity, Collation};
 use crate::schema::query::{Query, SqliteStyle, sqlite_row};
-use crate::schema::{Catalog, Key, Row, RowId, Table, Value, quote};
+use crate::schema::{Catalog, Dialect, Key, Row, RowId, Table, Value, quote};
+
+/// Where the replica's own rowids begin: far from any that an origin gives out, so that none is taken for
+/// the origin's, and far from the provisional keys. JavaScript holds them exactly.
+const FIRST_LOCAL_ROWID: i64 = -8_000_000_000_000_000;
 
 pub struct Mirror {
     pub table: Arc<Table>,
@@ -22,18 +26,29 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(table: Arc<Table>) -> Mirror {
+    pub fn new(table: Arc<Table>, dialect: Dialect) -> Mirror {
         let name = quote(&table.name);
         let by_key =
             key_columns(&table).map(|column| format!("{column} = ?")).collect::<Vec<_>>().join(" AND ");
         let columns = stored_columns(&table);
-        let into =
-            format!("INTO {name} ({}) VALUES ({})", columns.join(", "), vec!["?"; columns.len()].join(", "));
+        let (list, values) = (columns.join(", "), vec!["?"; columns.len()].join(", "));
+        let (into, replace);
+        if let Some(rowid) = local_rowid(&table, dialect) {
+            let next = format!("coalesce((SELECT max({rowid}) + 1 FROM {name}), {FIRST_LOCAL_ROWID})");
+            let set = columns.iter().enumerate().map(|(index, column)| format!("{column} = ?{}", index + 1));
+            into = format!("INTO {name} ({rowid}, {list}) VALUES ({next}, {values})");
+            // REPLACE would give the row another rowid.
+            replace =
+                format!("INSERT {into} ON CONFLICT DO UPDATE SET {}", set.collect::<Vec<_>>().join(", "));
+        } else {
+            into = format!("INTO {name} ({list}) VALUES ({values})");
+            replace = format!("INSERT OR REPLACE {into}");
+        }
         let select_all = format!("SELECT {} FROM {name}", Query::select_list(&table));
         Mirror {
             select_one: format!("{select_all} WHERE {by_key}"),
             select_all,
-            replace: format!("INSERT OR REPLACE {into}"),
+            replace,
             insert_new: format!("INSERT OR IGNORE {into}"),
             delete: format!("DELETE FROM {name} WHERE {by_key}"),
             table,
@@ -110,8 +125,15 @@ fn goes_by_rowid(table: &Table) -> bool {
     }
 }
 
+/// A name for the rowid, if the mirror numbers its rows itself. A SQLite table with any other key than its rowid
+/// still has one, which queries may name but no station sends.
+fn local_rowid(table: &Table, dialect: Dialect) -> Option<&'static str> {
+    let free = ["rowid", "_rowid_", "oid"].into_iter().find(|name| table.column_index(name).is_none());
+    free.filter(|_| dialect == Dialect::Sqlite && !goes_by_rowid(table))
+}
+
 /// The columns in the order of a load's page.
-pub fn stored_columns(table: &Table) -> Vec<String> {
+fn stored_columns(table: &Table) -> Vec<String> {
     let rowid = table.key.first().filter(|_| table.is_keyless());
     rowid.into_iter().chain(table.columns.iter().map(|column| &column.name)).map(|name| quote(name)).collect()
 }
@@ -129,28 +151,85 @@ fn collate(collation: Collation) -> &'static str {
 }
 
 /// What follows the name in CREATE TABLE. A mirror holds only some rows, so it has no constraint but its key.
-pub fn definition(table: &Table) -> String {
+pub fn definition(table: &Table, dialect: Dialect) -> String {
+    let has_local_rowid = local_rowid(table, dialect).is_some();
     let column = |column: &crate::schema::Column| {
+        let is_key_beside_rowid = has_local_rowid && table.key.contains(&column.name);
         let declared = match column.affinity {
+            // INTEGER would make it the rowid.
+            Affinity::Integer if is_key_beside_rowid => "INT",
             Affinity::Integer => "INTEGER",
             Affinity::Real => "REAL",
             Affinity::Numeric => "NUMERIC",
             Affinity::Text => "TEXT",
             Affinity::Blob => "BLOB",
         };
-        format!("{} {declared}{}", quote(&column.name), collate(column.collation))
+        let not_null = if is_key_beside_rowid { " NOT NULL" } else { "" };
+        format!("{} {declared}{not_null}{}", quote(&column.name), collate(column.collation))
     };
     let columns = table.columns.iter().map(column).collect::<Vec<_>>().join(", ");
     match (table.is_keyless(), goes_by_rowid(table)) {
         (true, _) => format!("({columns})"),
         (false, true) => format!("({columns}, PRIMARY KEY ({}))", quote(&table.key[0])),
         (false, false) => {
-            format!(
-                "({columns}, PRIMARY KEY ({})) WITHOUT ROWID",
-                key_columns(table).collect::<Vec<_>>().join(", ")
-            )
+            let key = key_columns(table).collect::<Vec<_>>().join(", ");
+            format!("({columns}, PRIMARY KEY ({key})){}", if has_local_rowid { "" } else { " WITHOUT ROWID" })
         }
     }
+}
+
+/// Makes an empty mirror of each table.
+pub fn create_all(db: &Connection, catalog: &Catalog) -> Result<()> {
+    catalog.tables.iter().try_for_each(|table| {
+        db.execute_batch(&format!(
+            "CREATE TABLE {} {}",
+            quote(&table.name),
+            definition(table, catalog.dialect)
+        ))?;
+        create_indexes(db, table)
+    })
+}
+
+fn create_indexes(db: &Connection, table: &Table) -> Result<()> {
+    Ok(indexes(table).into_iter().try_for_each(|(_, statement)| db.execute_batch(&statement))?)
+}
+
+/// Replaces the mirror `old` by one of `table`, with no indexes. `from` gives each stored column over the old ones.
+pub fn rebuild(
+    db: &Connection,
+    old: &str,
+    from: &[String],
+    params: &[&Value],
+    table: &Table,
+    dialect: Dialect,
+) -> Result<()> {
+    let (old, mut into, mut from) = (quote(old), stored_columns(table).join(", "), from.join(", "));
+    if let Some(rowid) = local_rowid(table, dialect) {
+        into += &format!(", {rowid}");
+        from += &format!(", {FIRST_LOCAL_ROWID} + row_number() OVER ()");
+    }
+    db.execute_batch(&format!("CREATE TABLE _hotcell_rebuilt {}", definition(table, dialect)))?;
+    let copy = format!("INSERT OR IGNORE INTO _hotcell_rebuilt ({into}) SELECT {from} FROM {old}");
+    db.execute(&copy, params_from_iter(params))?;
+    Ok(db.execute_batch(&format!(
+        "DROP TABLE {old}; ALTER TABLE _hotcell_rebuilt RENAME TO {}",
+        quote(&table.name)
+    ))?)
+}
+
+/// Release 0.1.0 made these mirrors WITHOUT ROWID. It can use either kind, so the format is the same.
+pub fn add_missing_rowids(db: &mut Connection, catalog: &Catalog) -> Result<()> {
+    for (name,) in select::<(String,)>(db, "SELECT name FROM pragma_table_list WHERE wr", [])? {
+        if let Some(table) =
+            catalog.table(&name).filter(|table| local_rowid(table, catalog.dialect).is_some())
+        {
+            let transaction = db.transaction()?;
+            rebuild(&transaction, &name, &stored_columns(table), &[], table, catalog.dialect)?;
+            create_indexes(&transaction, table)?;
+            transaction.commit()?;
+        }
+    }
+    Ok(())
 }
 
 /// The origin's indexes, without their uniqueness: each one's name, and the statement that makes it.

@@ -15,6 +15,7 @@ mod held;
 mod install;
 mod listing;
 mod load;
+mod lock;
 mod migrate;
 mod mirror;
 mod outbox;
@@ -26,6 +27,7 @@ mod reports;
 mod reset;
 mod revalidate;
 mod rows;
+mod salvage;
 mod selections;
 mod settle;
 mod term;
@@ -51,6 +53,7 @@ pub use pins::{PinId, PinState};
 pub use provisional::Numbers;
 pub use recent::Ticket;
 pub use reports::Followed;
+pub use reset::reset_cache;
 pub use revalidate::{Doubted, hot_first};
 pub use rows::stored_bytes;
 pub use selections::Found;
@@ -260,6 +263,9 @@ impl Replica {
         };
         let mut replica = Replica { db, state: State::new(&session), session, needs_reload: true };
         replica.limit_log()?;
+        if let Some(tables) = read_document::<TablesReply>(&replica.db, "tables")? {
+            mirror::add_missing_rowids(&mut replica.db, &tables.catalog)?;
+        }
         replica.step(|replica| replica.keep_budget())?;
         Ok(replica)
     }
@@ -380,7 +386,7 @@ impl Replica {
         if let Some(tables) = read_document::<TablesReply>(&self.db, "tables")? {
             let TablesReply { catalog, schema: version, user, limits } = tables;
             let mirror = |table: &Arc<crate::schema::Table>| {
-                (table.name.clone(), Arc::new(Mirror::new(table.clone())))
+                (table.name.clone(), Arc::new(Mirror::new(table.clone(), catalog.dialect)))
             };
             self.state.mirrors = catalog.tables.iter().map(mirror).collect();
             self.state.schema = Some(Arc::new(Schema { catalog, version, user, limits }));

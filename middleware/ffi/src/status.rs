@@ -76,6 +76,9 @@ pub struct Status {
     /// The latest position that the client has seen.
     position: Option<String>,
     counters: Counters,
+    /// What may be missing, if this client was opened by resetting a damaged replica.
+    #[uniffi(default = None)]
+    unsaved: Option<String>,
 }
 
 impl From<hotcell::Status> for Status {
@@ -91,6 +94,7 @@ impl From<hotcell::Status> for Status {
             },
             station: status.station,
             stuck: status.stuck,
+            unsaved: status.unsaved,
             rows: signed(status.rows),
             bytes: signed(status.bytes),
             outbox: signed(status.outbox),
