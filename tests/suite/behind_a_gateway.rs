@@ -71,7 +71,8 @@ async fn relay(request: Request, station: Http, log: Arc<Mutex<Log>>, rate: f64)
     let is_stream = matches!(&*path, "/v1/events" | "/v1/changes");
     let pass = move |chunk: bytes::Bytes| {
         let mut log = log.lock();
-        log.drift = log.requests.first().map_or(Duration::ZERO, |(.., at)| at.elapsed().mul_f64(1.0 - rate));
+        log.drift =
+            log.requests.first().map_or(Duration::ZERO, |(.., at)| at.elapsed().mul_f64((1.0 - rate).abs()));
         if is_stream { rescaled(&String::from_utf8_lossy(&chunk), rate).into() } else { chunk }
     };
     response.body(Body::from_stream(reply.bytes_stream().map(move |chunk| chunk.map(&pass)))).unwrap()
