@@ -35,6 +35,7 @@ WITH RECURSIVE relation AS (
         'not_null', attnotnull,
         'identity', attidentity,
         'generated', attgenerated <> '',
+        'is_virtual', attgenerated = 'v',
         -- Naming the table waits for its lock, and only a generated column's expression needs it.
         'default', coalesce(
             pg_get_expr(adbin, CASE attgenerated WHEN '' THEN 0 ELSE adrelid END),
@@ -70,7 +71,8 @@ SELECT json_build_object(
         FROM pg_partition_ancestors(relation.oid) JOIN pg_inherits ON inhrelid = relid) END,
     'logged', relpersistence = 'p',
     'identity', relreplident,
-    'owned', pg_has_role(relowner, 'USAGE'),
+    'owned', pg_has_role(relowner, 'USAGE')
+        AND EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}' AND pg_has_role(pubowner, 'USAGE')),
     -- These are NULL for a table that has just been dropped.
     'readable', (has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(relation.oid, 'SELECT')) IS TRUE,
     'lockable', has_any_column_privilege(relation.oid, 'UPDATE') IS TRUE,

@@ -76,6 +76,8 @@ pub async fn generate(connection: &Connection, pending: &mut Pending) -> Result<
             continue;
         }
         let mut rows: Vec<&mut Cells> = changed.rows.values_mut().flatten().collect();
+        // From PostgreSQL 18 on, the stream has those that are stored.
+        rows.retain(|cells| generated.iter().any(|index| cells[*index].is_none()));
         for rows in rows.chunks_mut(ROWS_PER_COMPUTATION) {
             let Some(sql) = computation(served, &generated, rows) else { break };
             let Some(computed) = unless_refused(connection.rows(&sql).await)? else { break };

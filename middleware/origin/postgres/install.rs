@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::address::Address;
 use super::connection::{Connection, Fault, Rows, field, flag};
 use super::layout::{Layout, Scope};
+use super::publication::Publication;
 use super::relation::Relation;
 use crate::schema::quote;
 
@@ -22,7 +23,7 @@ pub const PREPARE_FINGERPRINT: &str = include_str!("fingerprint.sql");
 pub const FINGERPRINT: &str = "EXECUTE fingerprint";
 
 /// Checks the server, and adds whatever of ours is missing. The connection is of no use after an error.
-pub async fn install(connection: &Connection, address: &Address) -> Result<(), Fault> {
+pub async fn install(connection: &Connection, address: &Address) -> Result<Publication, Fault> {
     check(connection, address).await?;
     let (state, server) = (&address.state, &connection.server);
     let migrate = async {
@@ -40,10 +41,10 @@ pub async fn install(connection: &Connection, address: &Address) -> Result<(), F
         if !flag(&found, 1) {
             connection.run(&format!("CREATE PUBLICATION {state}")).await?;
         }
-        connection.run("COMMIT").await
+        let publication = Publication::repair(connection, state).await?;
+        connection.run("COMMIT").await.map(|_| publication)
     };
     match migrate.await {
-        Ok(_) => Ok(()),
         Err(fault) if fault.code() == "42501" => {
             let owner =
                 format!("ROLLBACK; SELECT nspowner::regrole FROM pg_namespace WHERE nspname = '{state}'");
@@ -54,7 +55,7 @@ pub async fn install(connection: &Connection, address: &Address) -> Result<(), F
             let user = quote(&server.user);
             Err(Fault::Lost(format!("cannot set up schema {state} ({fault}); run GRANT {right} TO {user};")))
         }
-        Err(fault) => Err(fault),
+        result => result,
     }
 }
 
@@ -100,26 +101,37 @@ async fn check(connection: &Connection, address: &Address) -> Result<(), Fault> 
     if found.is_empty() { Ok(()) } else { Err(Fault::Lost(found.join(" Also, "))) }
 }
 
-/// Brings the publication up to date with the tables, and returns their layout and its fingerprint.
-pub async fn survey(
-    connection: &Connection,
-    scope: &Scope<'_>,
-    previous: &Layout,
-) -> Result<(Layout, String), Fault> {
-    let (layout, fingerprint) = load(connection, scope, previous).await?;
-    let state = &scope.address.state;
+/// The schema, as one snapshot showed it.
+pub struct Survey {
+    pub layout: Layout,
+    pub publication: Publication,
+    pub fingerprint: String,
+}
+
+/// Brings the publication up to date with the tables.
+pub async fn survey(connection: &Connection, scope: &Scope<'_>, previous: &Layout) -> Result<Survey, Fault> {
+    let found = load(connection, scope, previous).await?;
+    let (state, layout) = (&scope.address.state, &found.layout);
     let drop = |name| format!("ALTER PUBLICATION {state} DROP TABLE {name}");
     // The lock waits for writers, whose earlier changes would otherwise commit later yet never be streamed.
     let add = |name| format!("LOCK TABLE {name} IN SHARE MODE; ALTER PUBLICATION {state} ADD TABLE {name}");
-    let statements: Vec<String> =
-        layout.harmed.iter().map(drop).chain(layout.unpublished.iter().map(add)).collect();
+    let list = |name| format!("ALTER PUBLICATION {state} ADD TABLE {name}");
+    let statements: Vec<String> = (layout.harmed.iter().map(drop))
+        .chain(layout.unpublished.iter().map(add))
+        .chain(layout.unlisted.iter().map(list))
+        .collect();
     if statements.is_empty() {
-        return Ok((layout, fingerprint));
+        return Ok(found);
     }
     for statement in statements {
         match connection.run(&format!("SET LOCAL lock_timeout = '{PUBLISH_WAIT}'; {statement}")).await {
             Ok(_) => {}
             Err(fault @ Fault::Lost(_)) => return Err(fault),
+            Err(fault) if fault.code() == "42501" => {
+                tracing::warn!(
+                    "the station may not change its publication; as a superuser, run {statement};"
+                );
+            }
             // The table is busy or gone, or another station was first.
             Err(fault) => tracing::debug!(%fault, "the publication was not changed"),
         }
@@ -127,15 +139,12 @@ pub async fn survey(
     load(connection, scope, previous).await
 }
 
-async fn load(
-    connection: &Connection,
-    scope: &Scope<'_>,
-    previous: &Layout,
-) -> Result<(Layout, String), Fault> {
+async fn load(connection: &Connection, scope: &Scope<'_>, previous: &Layout) -> Result<Survey, Fault> {
     let state = &scope.address.state;
     let sql = format!(
         "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL search_path = pg_catalog; {FINGERPRINT}; \
-         SELECT id FROM {state}.origin WHERE EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}'); {}",
+         SELECT id FROM {state}.origin; {}; {}",
+        Publication::query(state),
         include_str!("catalog.sql").replace("{state}", state)
     );
     let mut attempts = 1..LOAD_ATTEMPTS;
@@ -146,14 +155,16 @@ async fn load(
             result => break result?,
         }
     };
-    let [_, _, fingerprint, origin, described] =
-        <[Rows; 5]>::try_from(results).map_err(|_| Fault::garbled())?;
-    let only = |rows: &Rows| {
-        field(rows.first().ok_or_else(|| Fault::Lost(format!("publication {state} is gone")))?, 0)
-    };
+    let [_, _, fingerprint, origin, publication, described] =
+        <[Rows; 6]>::try_from(results).map_err(|_| Fault::garbled())?;
+    let only = |rows: &Rows| field(rows.first().ok_or_else(Fault::garbled)?, 0);
     let relation = |row| serde_json::from_str(&field::<String>(row, 0)?).map_err(|_| Fault::garbled());
     let relations: Vec<Relation> = described.iter().map(relation).collect::<Result<_, _>>()?;
-    Ok((Layout::new(only(&origin)?, &relations, scope, previous), only(&fingerprint)?))
+    Ok(Survey {
+        layout: Layout::new(only(&origin)?, &relations, scope, previous),
+        publication: Publication::parse(&publication, state)?,
+        fingerprint: only(&fingerprint)?,
+    })
 }
 
 pub async fn uninstall(connection: &Connection, address: &Address, keep_state: bool) -> Result<(), Fault> {

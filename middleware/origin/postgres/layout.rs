@@ -62,8 +62,17 @@ pub struct Layout {
     numeric_types: Set<String>,
     /// The relations that only need publishing to be served.
     pub unpublished: Vec<String>,
-    /// The published relations that have lost their key.
+    /// Partitions that are published only through their table. Each gets an entry too, or one with a row filter
+    /// could come and go without a trace.
+    pub unlisted: Vec<String>,
+    /// The published relations that the application cannot update for that reason.
     pub harmed: Vec<String>,
+    /// The served tables and their partitions, each with whether the station may publish it.
+    pub followed: Map<u32, bool>,
+    /// Those of them that have an entry in the publication.
+    listed: Set<u32>,
+    /// Says which served table was taken out of the publication, and why it is not back.
+    pub withdrawn: Option<String>,
 }
 
 /// What a station has been asked to serve, and as whom.
@@ -119,7 +128,7 @@ impl Layout {
                 if !taken.insert(name.to_ascii_lowercase()) {
                     return Err("another table's name differs from it in case alone, which a replica cannot tell apart; rename one".into());
                 }
-                layout.require_published(relation, &leaves, scope)?;
+                layout.require_published(relation, &leaves, scope, previous)?;
                 describe(relation, name, key, &names)
             });
             match checked {
@@ -140,24 +149,34 @@ impl Layout {
         relation: &Relation,
         leaves: &[&Relation],
         scope: &Scope<'_>,
+        previous: &Layout,
     ) -> Result<(), String> {
+        let is_unpublished = |relation: &&&Relation| relation.published.is_none();
+        if relation.publishes_partitions {
+            let unlisted = leaves.iter().filter(is_unpublished).filter(|leaf| leaf.owned);
+            self.unlisted.extend(unlisted.map(|leaf| leaf.source()));
+        }
         let needed = if relation.publishes_partitions { &[relation] } else { leaves };
-        let unpublished: Vec<_> = needed.iter().filter(|leaf| leaf.published.is_none()).collect();
+        let unpublished: Vec<_> = needed.iter().filter(is_unpublished).collect();
         let names: Vec<String> = unpublished.iter().map(|leaf| leaf.source()).collect();
         if names.is_empty() {
             return Ok(());
         }
-        if unpublished.iter().all(|leaf| leaf.owned) {
+        let reason = if unpublished.iter().all(|leaf| leaf.owned) {
             self.unpublished.extend(names);
-            return Err(
-                "it cannot be published while a long transaction writes to it; the station keeps trying"
-                    .into(),
-            );
+            "it cannot be published while a long transaction writes to it; the station keeps trying".into()
+        } else {
+            let (state, names) = (&scope.address.state, names.join(", "));
+            format!(
+                "only its owner can publish it; as a superuser, run ALTER PUBLICATION {state} ADD TABLE {names};"
+            )
+        };
+        // To stop serving it would turn the writes that are queued for it into conflicts.
+        if unpublished.iter().any(|leaf| previous.listed.contains(&leaf.oid)) {
+            self.withdrawn =
+                Some(format!("{} was taken out of the publication, and {reason}", relation.sql_name()));
         }
-        let (state, names) = (&scope.address.state, names.join(", "));
-        Err(format!(
-            "only its owner can publish it; as a superuser, run ALTER PUBLICATION {state} ADD TABLE {names};"
-        ))
+        Err(reason)
     }
 
     fn serve(&mut self, table: Table, relation: &Relation, leaves: &[&Relation], previous: &Layout) {
@@ -190,6 +209,10 @@ impl Layout {
             storage: format!("{:?} {files:?} {types:?}", relation.published),
             table,
         });
+        for part in leaves.iter().chain([&relation]) {
+            self.followed.insert(part.oid, part.owned);
+            self.listed.extend(part.published.map(|_| part.oid));
+        }
         self.leaves.extend(leaves.iter().map(|leaf| (leaf.oid, served.clone())));
         self.tables.insert(served.table.name.clone(), served);
     }

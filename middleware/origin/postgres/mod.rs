@@ -11,6 +11,7 @@ mod layout;
 mod outcomes;
 mod pending;
 mod pool;
+mod publication;
 mod read;
 mod refusal;
 mod relation;

@@ -167,7 +167,7 @@ impl Places {
             .columns
             .iter()
             .zip(&self.places)
-            .all(|(column, place)| place.is_some() != column.expression.is_some());
+            .all(|(column, place)| place.is_some() || column.expression.is_some());
         let identifies =
             |index: usize| self.places[index].is_some_and(|place| relation.columns[place].identifies);
         if !complete || !table.key_indexes().iter().all(|index| identifies(*index)) {

@@ -22,6 +22,7 @@ pub struct Relation {
     pub logged: bool,
     /// `pg_class.relreplident`.
     pub identity: char,
+    /// Whether the role owns both it and the publication, as publishing it requires.
     pub owned: bool,
     pub readable: bool,
     pub lockable: bool,
@@ -47,6 +48,8 @@ pub struct Attribute {
     /// `pg_attribute.attidentity`.
     pub identity: String,
     pub generated: bool,
+    /// Generated when it is read.
+    pub is_virtual: bool,
     /// The default or, for a generated column, its expression.
     pub default: Option<String>,
     pub collation: Option<String>,
@@ -119,13 +122,19 @@ impl Relation {
                 "its key has a generated column, which the stream leaves out; give it a plain key".into()
             );
         }
+        if self.kind != 'p' && self.lacks_identity() {
+            return Err(format!(
+                "it has a virtual column and REPLICA IDENTITY FULL, so PostgreSQL would refuse its updates if it \
+                 were published; run ALTER TABLE {name} REPLICA IDENTITY DEFAULT;"
+            ));
+        }
         Ok(columns().map(|column| column.name.clone()).collect())
     }
 
     /// Whether PostgreSQL would refuse the application's updates and deletes if this were published.
     pub fn lacks_identity(&self) -> bool {
         match self.identity {
-            'f' => false,
+            'f' => self.columns.iter().any(|column| column.is_virtual),
             'i' => !self.indexes.iter().any(|index| index.identity),
             'd' => !self.indexes.iter().any(|index| index.primary && index.immediate),
             _ => true,

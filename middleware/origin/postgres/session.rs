@@ -11,9 +11,10 @@ use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 use super::connection::{Connection, Fault, Rows, field};
 use super::horizon::{self, Horizon};
-use super::install::{self, FINGERPRINT, PREPARE_FINGERPRINT};
+use super::install::{self, FINGERPRINT, PREPARE_FINGERPRINT, Survey};
 use super::layout::{Layout, Scope};
 use super::pending::{Pending, overwrites};
+use super::publication::Publication;
 use super::stream::{Stream, Transaction};
 use super::{Shared, gaps};
 use crate::origin::{Batch, Feed, MAX_BATCH_BYTES, VOUCH_PERIOD};
@@ -32,6 +33,7 @@ pub struct Session {
     connection: Connection,
     stream: Stream,
     pub layout: Arc<Layout>,
+    publication: Publication,
     fingerprint: String,
     surveyed: Instant,
     pending: Pending,
@@ -48,7 +50,7 @@ impl Session {
     pub async fn start(shared: Arc<Shared>) -> Result<Session, Fault> {
         shared.demand.reset();
         let connection = Connection::open(&shared.address).await?;
-        install::install(&connection, &shared.address).await?;
+        let publication = install::install(&connection, &shared.address).await?;
         connection.run(&format!("SET lock_timeout = '1s'; {PREPARE_FINGERPRINT}")).await?;
         let stream = {
             let mut opening = std::pin::pin!(Stream::open(&shared.address, &connection.server));
@@ -66,6 +68,7 @@ impl Session {
             connection,
             stream,
             layout,
+            publication,
             fingerprint: String::new(),
             surveyed: now,
             ahead: VecDeque::new(),
@@ -152,7 +155,8 @@ impl Session {
     }
 
     fn must_republish(&self) -> bool {
-        let unfinished = !self.layout.unpublished.is_empty() || !self.layout.harmed.is_empty();
+        let Layout { unpublished, unlisted, harmed, .. } = &*self.layout;
+        let unfinished = [unpublished, unlisted, harmed].iter().any(|names| !names.is_empty());
         unfinished && self.surveyed.elapsed() > REPUBLISH_PERIOD
     }
 
@@ -216,7 +220,13 @@ impl Session {
     async fn survey(&mut self) -> Result<bool, Fault> {
         let (address, tables) = (&self.shared.address, &self.shared.options.tables);
         let scope = Scope { address, tables, user: &self.connection.server.user };
-        let (layout, fingerprint) = install::survey(&self.connection, &scope, &self.layout).await?;
+        let Survey { layout, publication, fingerprint } =
+            install::survey(&self.connection, &scope, &self.layout).await?;
+        if let Some(reason) = &layout.withdrawn {
+            return Err(Fault::Lost(reason.clone()));
+        }
+        publication.check_since(&self.publication, &layout)?;
+        self.publication = publication;
         let changed = layout.changed_since(&self.layout);
         changed.iter().for_each(|table| self.pending.doubt(table));
         let moved = !changed.is_empty() || !Arc::ptr_eq(&layout.catalog, &self.layout.catalog);

@@ -4,6 +4,7 @@
 mod commits;
 mod feed;
 mod filters;
+mod publication;
 mod schema_changes;
 mod server;
 mod values;
