@@ -30,6 +30,8 @@ mod only_the_allowed_get_in;
 mod openapi_is_true;
 mod pins_match;
 mod policies_measure_up;
+mod postgres_connects_as_psql_does;
+mod postgres_is_restored;
 mod published_keys_are_read;
 mod released_formats_open;
 mod replicas_follow;

@@ -1,13 +1,12 @@
 //! Seeded runs of `hotcell workload` find no anomaly, and find the right one once a safeguard is off.
 
 use std::path::Path;
-use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::support::{Hotcell, Kind, Origin, eventually, eventually_eq, hotcell, shared_data};
+use crate::support::{Cluster, Hotcell, Kind, Origin, eventually, eventually_eq, hotcell, shared_data};
 
 fn workload(options: &str) -> Hotcell {
     hotcell(["workload"]).args(options.split_whitespace())
@@ -75,35 +74,11 @@ async fn the_promises_hold_when_the_caches_are_too_small() {
     clean_despite_faults(workload("--seed 5 --row-bytes 4000 --budget 400KB --station-memory 200KB")).await;
 }
 
-/// A cluster for one test, because a restart would disturb the others.
-struct OwnCluster {
-    url: String,
-    folder: String,
-}
-
-const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/.ci/postgres");
-
-impl OwnCluster {
-    fn start() -> OwnCluster {
-        let output = Command::new(SCRIPT).arg("start").output().unwrap();
-        assert!(output.status.success(), "{output:?}");
-        let exports = String::from_utf8(output.stdout).unwrap();
-        let mut values = exports.lines().map(|line| line.split_once('=').unwrap().1.to_owned());
-        OwnCluster { url: values.next().unwrap(), folder: values.next().unwrap() }
-    }
-}
-
-impl Drop for OwnCluster {
-    fn drop(&mut self) {
-        _ = Command::new(SCRIPT).arg("stop").env("HOTCELL_TEST_POSTGRES_DIR", &self.folder).status();
-    }
-}
-
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn the_promises_hold_on_postgres_across_a_restart_and_nothing_is_left_there() {
-    let cluster = OwnCluster::start();
-    let restart = format!("'{SCRIPT}' restart immediate");
+    let cluster = Cluster::start();
+    let restart = format!("'{}' restart immediate", Cluster::SCRIPT);
     let run = |options| {
         let run = workload(options).args([&cluster.url, "--stations=3", "--restart-command", &restart]);
         run.env("HOTCELL_TEST_POSTGRES_DIR", &cluster.folder)

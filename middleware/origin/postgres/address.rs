@@ -1,13 +1,14 @@
-//! A `postgres://` URL, taken apart. Nothing here prints the URL, since it may hold a password.
+//! Where the origin is, and how to connect to it. Nothing here prints the URL, since it may hold a password.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
-use percent_encoding::percent_decode_str;
-use tokio_postgres::config::{ChannelBinding, Host, SslMode};
-use tokio_postgres_rustls::MakeRustlsConnect;
-
-use super::tls::{self, Mode};
+use super::connection::Fault;
+use super::dial::Dialer;
+use super::login::Login;
+use super::parameters::{Environment, Parameters};
+use super::wire::Wire;
 use crate::schema::quote;
 use crate::schema::tag::hash_bytes;
 
@@ -16,19 +17,21 @@ const PINNED: &str = "-c TimeZone=UTC -c DateStyle=ISO,MDY -c IntervalStyle=post
     -c bytea_output=hex -c standard_conforming_strings=on -c array_nulls=on -c transform_null_equals=off \
     -c quote_all_identifiers=off -c default_transaction_isolation=read\\ committed -c jit=off";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a silent server is waited for.
-const SILENCE: Duration = Duration::from_secs(20);
+const DEFAULT_PORT: u16 = 5432;
 
 /// One server: a host name or a socket directory, and a port.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Endpoint {
     pub host: String,
+    /// Where to connect, in place of looking the host up.
+    pub ip: Option<IpAddr>,
     pub port: u16,
+    pub password: Option<String>,
 }
 
 impl Endpoint {
     pub fn is_socket(&self) -> bool {
-        self.host.starts_with('/')
+        self.ip.is_none() && self.host.starts_with('/')
     }
 }
 
@@ -38,54 +41,49 @@ impl fmt::Display for Endpoint {
     }
 }
 
+/// Leaves out the password.
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
 pub struct Address {
     pub endpoints: Vec<Endpoint>,
-    pub mode: Mode,
-    pub connector: MakeRustlsConnect,
-    pub password: Option<String>,
+    /// Whether to pass over a server whose sessions are read-only.
+    pub needs_writes: bool,
+    pub connect_timeout: Duration,
+    pub application_name: String,
     /// The start-up options of every connection.
     pub options: String,
     /// The schemas to which a `search_path` confines the station; empty for all of them.
     pub schemas: Vec<String>,
     /// Names our schema and our publication, and begins our slots' names. It never needs quotes.
     pub state: String,
-    parsed: tokio_postgres::Config,
+    dialer: Dialer,
+    login: Login,
 }
 
 impl Address {
     pub fn parse(url: &str) -> Result<Address, String> {
-        let (credentials, place) = url.split_at(url.find('@').unwrap_or(0));
-        if url.matches('@').count() > 1 || credentials.contains("password=") {
-            return Err("the PostgreSQL URL has an @ inside a name or password; write it as %40".into());
-        }
-        let (place, query) = place.split_once('?').unwrap_or((place, ""));
-        let (mut tls, mut search_path, mut passed_on) = (tls::Settings::default(), None, Vec::new());
-        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            let value = percent_decode_str(value).decode_utf8_lossy().into_owned();
-            match name {
-                "sslmode" => tls.mode = tls::mode(&value)?,
-                "sslrootcert" => tls.root = Some(value.into()),
-                "sslcert" => tls.certificate = Some(value.into()),
-                "sslkey" => tls.key = Some(value.into()),
-                "search_path" => search_path = Some(value),
-                _ => passed_on.push(pair),
-            }
-        }
-        tls::settle(&mut tls);
-        let query = if passed_on.is_empty() { String::new() } else { format!("?{}", passed_on.join("&")) };
-        let parsed: tokio_postgres::Config = format!("{credentials}{place}{query}").parse().map_err(|error| {
-            let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
-            format!("the PostgreSQL URL is not valid ({cause}); write postgres://USER:PASSWORD@HOST:PORT/DATABASE")
-        })?;
+        let variable = |name: &str| Some(std::env::var_os(name)?.to_string_lossy().into_owned());
+        Address::resolve(url, &variable)
+    }
 
-        if parsed.get_channel_binding() == ChannelBinding::Require && tls.mode != Mode::VerifyFull {
-            return Err("the change stream cannot use channel binding; set sslmode=verify-full, which guards it instead".into());
-        }
+    fn resolve(url: &str, environment: Environment<'_>) -> Result<Address, String> {
+        let parameters = Parameters::gather(url, environment)?;
+        parameters.allow_only("gssencmode", &["disable", "prefer"])?;
+        parameters.allow_only("min_protocol_version", &["3.0"])?;
+        parameters.allow_only("replication", &["false", "off", "no", "0"])?;
+        // A station needs the primary, whatever else would do.
+        let targets = [("any", false), ("primary", false), ("prefer-standby", false), ("read-write", true)];
 
-        let own_options = parsed.get_options().unwrap_or_default();
-        let search_path = search_path.or_else(|| {
-            let (_, rest) = own_options.split_once("search_path=")?;
+        let own_options = parameters.text("options").unwrap_or_default();
+        let search_path = parameters.text("search_path").map(str::to_owned).or_else(|| {
+            // Confining changes where the outcomes are kept, which a variable set for other programs must not do.
+            let (_, rest) = own_options
+                .split_once("search_path=")
+                .filter(|_| parameters.label("options") == "options")?;
             Some(rest.replace("\\ ", "").split(' ').next()?.to_owned())
         });
         let schemas: Vec<String> =
@@ -97,16 +95,20 @@ impl Address {
             let path = path.join(",").replace('\\', "\\\\").replace(' ', "\\ ");
             options += &format!(" -c search_path={path},public");
         }
-        let password = parsed.get_password().map(|password| String::from_utf8_lossy(password).into_owned());
+        let login = Login::new(&parameters)?;
+        let timeout_s = parameters.number::<i64>("connect_timeout")?.filter(|seconds| *seconds > 0);
+        let name = parameters.text("application_name").or(parameters.text("fallback_application_name"));
         Ok(Address {
-            endpoints: endpoints(&parsed),
-            connector: tls::connector(&tls)?,
-            mode: tls.mode,
-            password: password.or_else(|| std::env::var("PGPASSWORD").ok()),
+            endpoints: endpoints(&parameters, &login)?,
+            needs_writes: parameters.choice("target_session_attrs", &targets)? == Some(true),
+            connect_timeout: timeout_s
+                .map_or(CONNECT_TIMEOUT, |seconds| Duration::from_secs(seconds.unsigned_abs())),
+            application_name: name.unwrap_or("hotcell").to_owned(),
             options,
             state: state_name(schemas.first()),
             schemas,
-            parsed,
+            dialer: Dialer::new(&parameters)?,
+            login,
         })
     }
 
@@ -115,56 +117,46 @@ impl Address {
         self.schemas.first().map_or("public", String::as_str)
     }
 
-    pub fn connect_timeout(&self) -> Duration {
-        self.parsed.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT)
-    }
-
-    pub fn config_for(&self, endpoint: &Endpoint) -> tokio_postgres::Config {
-        let mut config = tokio_postgres::Config::new();
-        let limits =
-            "-c statement_timeout=60s -c lock_timeout=10s -c idle_in_transaction_session_timeout=30s";
-        config
-            .host(&endpoint.host)
-            .port(endpoint.port)
-            .options(format!("{limits} {}", self.options))
-            .application_name(self.parsed.get_application_name().unwrap_or("hotcell"))
-            .channel_binding(self.parsed.get_channel_binding())
-            .keepalives_idle(SILENCE / 2)
-            .keepalives_interval(SILENCE / 10)
-            .tcp_user_timeout(SILENCE)
-            .ssl_mode(match self.mode {
-                _ if endpoint.is_socket() => SslMode::Disable,
-                Mode::Disable => SslMode::Disable,
-                Mode::Prefer => SslMode::Prefer,
-                _ => SslMode::Require,
-            });
-        if let Some(user) = self.parsed.get_user() {
-            config.user(user);
-        }
-        if let Some(database) = self.parsed.get_dbname() {
-            config.dbname(database);
-        }
-        if let Some(password) = &self.password {
-            config.password(password);
-        }
-        config
+    pub async fn log_in(&self, endpoint: &Endpoint, settings: &[(&str, &str)]) -> Result<Wire, Fault> {
+        self.login.enter(self.dialer.dial(endpoint).await?, endpoint, settings).await
     }
 }
 
-fn endpoints(parsed: &tokio_postgres::Config) -> Vec<Endpoint> {
-    let name = |host: &Host| match host {
-        Host::Tcp(name) if name.is_empty() => None,
-        Host::Tcp(name) => Some(name.clone()),
-        #[cfg(unix)]
-        Host::Unix(directory) => Some(directory.display().to_string()),
-    };
-    let mut hosts: Vec<String> = parsed.get_hosts().iter().filter_map(name).collect();
-    if hosts.is_empty() {
-        hosts.push("localhost".into());
+fn endpoints(parameters: &Parameters<'_>, login: &Login) -> Result<Vec<Endpoint>, String> {
+    let [hosts, ips, ports] = ["host", "hostaddr", "port"].map(|name| parameters.list(name));
+    let count = hosts.len().max(ips.len()).max(1);
+    if ![hosts.len(), ips.len()].iter().all(|length| [0, count].contains(length))
+        || ![0, 1, count].contains(&ports.len())
+    {
+        return Err(
+            "host, hostaddr and port list different numbers of servers; give one entry for each".into()
+        );
     }
-    let ports = parsed.get_ports();
-    let port = |index: usize| ports.get(index).or(ports.first()).copied().unwrap_or(5432);
-    hosts.into_iter().enumerate().map(|(index, host)| Endpoint { host, port: port(index) }).collect()
+    let endpoint = |index: usize| {
+        let [host, ip, port] = [hosts.get(index), ips.get(index), ports.get(index).or(ports.first())]
+            .map(|entry| entry.copied().filter(|entry| !entry.is_empty()));
+        let wrong = |name, what| format!("PostgreSQL's {} is not {what}; correct it", parameters.label(name));
+        let port = port.map_or(Ok(DEFAULT_PORT), str::parse).map_err(|_| wrong("port", "a port number"))?;
+        let host = host.or(ip).unwrap_or("localhost");
+        Ok(Endpoint {
+            host: host.to_owned(),
+            ip: ip.map(str::parse).transpose().map_err(|_| wrong("hostaddr", "an IP address"))?,
+            port,
+            password: parameters.password(host, port, &login.database, &login.user),
+        })
+    };
+    let mut endpoints = (0..count).map(endpoint).collect::<Result<Vec<_>, String>>()?;
+    // As in libpq, it means nothing over TCP.
+    if parameters.text("requirepeer").is_some() && endpoints.iter().any(Endpoint::is_socket) {
+        let label = parameters.label("requirepeer");
+        return Err(format!(
+            "a station does not support {label}; leave it out, or connect with sslmode=verify-full"
+        ));
+    }
+    if parameters.choice("load_balance_hosts", &[("disable", false), ("random", true)])? == Some(true) {
+        fastrand::shuffle(&mut endpoints);
+    }
+    Ok(endpoints)
 }
 
 /// One entry of a `search_path`, read as PostgreSQL reads it.
@@ -203,7 +195,28 @@ mod tests {
                 address.endpoints.iter().map(Endpoint::to_string).collect::<Vec<_>>(),
                 ["a:1", "b:5432"]
             );
-            assert_eq!(address.mode, Mode::Prefer);
+        }
+    }
+
+    #[test]
+    fn the_url_comes_before_the_variables() {
+        let environment = |name: &str| match name {
+            "PGHOST" => Some("far".into()),
+            "PGPORT" => Some("7".into()),
+            "PGOPTIONS" => Some("-c search_path=other".into()),
+            _ => None,
+        };
+        for (place, servers) in [
+            ("", "[far:7]"),
+            ("a", "[a:7]"),
+            ("[::1]:1,b", "[::1:1, b:5432]"),
+            ("%2Frun:1/db", "[/run:1]"),
+            ("a:1?host=b&port=2", "[b:2]"),
+            ("?host=a&host=b", "[a:7, b:7]"),
+            ("u:p/a?s@a/db?keepalives_retries=2&tcp_user_timeout=0&connect_timeout=-1", "[a:7]"),
+        ] {
+            let address = Address::resolve(&format!("postgresql://{place}"), &environment).unwrap();
+            assert_eq!((&*format!("{:?}", address.endpoints), &*address.state), (servers, "_hotcell"));
         }
     }
 
@@ -216,7 +229,9 @@ mod tests {
             "postgres://u:secret@h/db?sslmode=maybe",
             "postgres://u:secret@h/db?colour=red",
             "postgres://u:secret@h/db?sslrootcert=/missing.pem",
-            "postgres://u:secret@h/db?channel_binding=require",
+            "postgres://u:secret@h/db?channel_binding=secret",
+            "postgres://h/db?password=x&secret",
+            "postgres://h/db?sslpassword=secret",
             "postgres://u:secret/db",
         ] {
             let error = Address::parse(url).err().expect(url);

@@ -5,22 +5,26 @@ use std::fmt;
 use std::str::FromStr;
 
 use futures_util::TryStreamExt;
+use tokio_postgres::config::SslMode;
 use tokio_postgres::error::DbError;
-use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
+use tokio_postgres::{NoTls, SimpleQueryMessage, SimpleQueryRow};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::address::{Address, Endpoint};
-use super::horizon;
+use super::{horizon, mark};
 use crate::origin::OriginError;
-use crate::schema::tag::hash_bytes;
 
 /// Outcomes must be durable, so a role's `synchronous_commit = off` does not hold for us.
 const GREETING: &str = "SELECT pg_is_in_recovery(), session_user, current_database(), \
     (SELECT system_identifier FROM pg_control_system()), \
     CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) END, \
     current_setting('wal_block_size'), pg_size_bytes(current_setting('wal_segment_size')), \
-    current_setting('server_version_num'), \
+    current_setting('server_version_num'), current_setting('transaction_read_only')::bool, \
+    (SELECT extract(epoch FROM pg_postmaster_start_time()) || ' ' || oid FROM pg_database WHERE datname = current_database()), \
     set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)";
+
+const LIMITS: &str =
+    "-c statement_timeout=60s -c lock_timeout=10s -c idle_in_transaction_session_timeout=30s";
 
 /// The rows that one statement returned.
 pub type Rows = Vec<SimpleQueryRow>;
@@ -97,7 +101,7 @@ pub struct Server {
     pub endpoint: Endpoint,
     pub user: String,
     pub database: String,
-    /// The mark of this cluster's positions on its current timeline.
+    /// The mark of this database's positions, until the server stops.
     pub mark: u32,
     pub wal_page_bytes: u64,
     pub wal_segment_bytes: u64,
@@ -114,7 +118,7 @@ impl Connection {
     pub async fn open(address: &Address) -> Result<Connection, Fault> {
         let mut reasons = Vec::new();
         for endpoint in &address.endpoints {
-            match tokio::time::timeout(address.connect_timeout(), Connection::to(address, endpoint)).await {
+            match tokio::time::timeout(address.connect_timeout, Connection::to(address, endpoint)).await {
                 Ok(Ok(connection)) => return Ok(connection),
                 Ok(Err(fault)) => reasons.push(format!("{endpoint} ({fault})")),
                 Err(_) => reasons.push(format!("{endpoint} (no answer in time)")),
@@ -127,7 +131,15 @@ impl Connection {
     }
 
     async fn to(address: &Address, endpoint: &Endpoint) -> Result<Connection, Fault> {
-        let (client, driver) = address.config_for(endpoint).connect(address.connector.clone()).await?;
+        let options = format!("{LIMITS} {}", address.options);
+        let settings = [("application_name", address.application_name.as_str()), ("options", &options)];
+        let socket = address.log_in(endpoint, &settings).await?.hand_over();
+        // The socket is past TLS and the login, so neither this mode nor this name is used.
+        let (client, driver) = tokio_postgres::Config::new()
+            .ssl_mode(SslMode::Disable)
+            .user("")
+            .connect_raw(socket, NoTls)
+            .await?;
         let driver = AbortOnDropHandle::new(tokio::spawn(driver));
         let row = last_row(run(&client, GREETING, usize::MAX).await?.0)?;
         if flag(&row, 0) {
@@ -136,13 +148,16 @@ impl Connection {
         if field::<u32>(&row, 7)? < 140_000 {
             return Err(Fault::Lost("it is older than PostgreSQL 14, which a station needs".into()));
         }
+        if address.needs_writes && flag(&row, 8) {
+            return Err(Fault::Lost("its sessions are read-only, which target_session_attrs forbids".into()));
+        }
         client.batch_execute(horizon::PREPARE).await?;
-        let history = format!("{} {}", field::<String>(&row, 3)?, field::<String>(&row, 4)?);
+        let timeline = u32::from_str_radix(&field::<String>(&row, 4)?, 16).map_err(|_| Fault::garbled())?;
         let server = Server {
             endpoint: endpoint.clone(),
             user: field(&row, 1)?,
             database: field(&row, 2)?,
-            mark: hash_bytes(history.as_bytes()) as u32,
+            mark: mark::of(&field::<String>(&row, 3)?, timeline, &field::<String>(&row, 9)?),
             wal_page_bytes: field(&row, 5)?,
             wal_segment_bytes: field(&row, 6)?,
         };

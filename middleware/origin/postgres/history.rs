@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::mark;
 use crate::origin::{Batch, History};
 use crate::schema::{Position, RowId, Set};
 
@@ -24,13 +25,15 @@ pub struct Ring {
     size: usize,
     /// Every change after this is among the entries.
     floor: u64,
+    /// Where the feed last began anew.
+    start: u64,
     pub latest: Position,
 }
 
 impl Ring {
     pub fn record(&mut self, batch: &Batch, capacity: usize) {
         if !batch.continuous {
-            *self = Ring { floor: batch.position.seq, ..Ring::default() };
+            *self = Ring { floor: batch.position.seq, start: batch.position.seq, ..Ring::default() };
         }
         self.latest = batch.position;
         let rows = batch.rows.iter().map(|row| row.id.clone()).collect();
@@ -45,6 +48,12 @@ impl Ring {
             self.size -= oldest.size();
             self.floor = oldest.seq;
         }
+    }
+
+    /// Whether the position may be from before a restart of the server. One from a history that a restore
+    /// abandoned can pass for that too, which is safe: either way its holder compares by tag.
+    pub fn may_follow(&self, since: Position) -> bool {
+        mark::share_timeline(since.mark, self.latest.mark) && since.seq < self.start
     }
 
     /// Another station may have cut its batches elsewhere, so a batch that spans `since` counts whole.

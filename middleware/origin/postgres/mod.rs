@@ -3,12 +3,16 @@
 mod address;
 mod commit;
 mod connection;
+mod dial;
 mod gaps;
 mod history;
 mod horizon;
 mod install;
 mod layout;
+mod login;
+mod mark;
 mod outcomes;
+mod parameters;
 mod pending;
 mod pool;
 mod publication;
@@ -25,6 +29,7 @@ mod transaction;
 mod types;
 mod upkeep;
 mod walsender;
+mod wire;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -149,8 +154,11 @@ impl Origin for PostgresOrigin {
         limit: usize,
     ) -> Result<History, OriginError> {
         let within = |end: Position| since.mark == end.mark && since.seq <= end.seq;
-        let latest = self.shared.ring.lock().latest;
-        if !within(latest) && !within(self.head().await?) {
+        let is_ours = {
+            let ring = self.shared.ring.lock();
+            within(ring.latest) || ring.may_follow(since)
+        };
+        if !is_ours && !within(self.head().await?) {
             return Ok(History::Foreign);
         }
         Ok(self.shared.ring.lock().after(since, &tables, limit))

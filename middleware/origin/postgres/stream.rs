@@ -100,7 +100,7 @@ impl Stream {
     }
 
     async fn start(address: &Address, server: &Server) -> Result<Stream, Fault> {
-        let connected = timeout(address.connect_timeout(), Walsender::connect(address, server)).await;
+        let connected = timeout(address.connect_timeout, Walsender::connect(address, server)).await;
         let mut walsender = connected.map_err(|_| Fault::Lost("no answer in time".into()))??;
         let state = &address.state;
         let slot = format!("{state}_{:08x}", fastrand::u32(..));

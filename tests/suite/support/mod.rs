@@ -18,6 +18,7 @@ pub use device::{Device, local_rows};
 pub use http::{Event, Events, Http, Reply};
 pub use link::{Link, SECRET, token, unix_seconds};
 pub use origin::{Kind, Origin, quote, rows_of};
+pub use postgres::Cluster;
 pub use proxy::{Fault, Proxy};
 pub use server::{Launch, Server};
 

@@ -1,8 +1,48 @@
-//! A PostgreSQL database for one test.
+//! A PostgreSQL database, or a whole cluster, for one test.
+
+use std::process::{Command, Output};
 
 use hotcell::Value;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
+
+/// For a test that restarts or reconfigures the server, which would disturb the others.
+pub struct Cluster {
+    pub url: String,
+    pub folder: String,
+}
+
+impl Cluster {
+    pub const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/.ci/postgres");
+
+    pub fn start() -> Cluster {
+        let output = Command::new(Cluster::SCRIPT).arg("start").output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        let exports = String::from_utf8(output.stdout).unwrap();
+        let mut values = exports.lines().map(|line| line.split_once('=').unwrap().1.to_owned());
+        Cluster { url: values.next().unwrap(), folder: values.next().unwrap() }
+    }
+
+    /// Runs one of the script's commands, such as `restart`.
+    pub fn control(&self, command: &str) {
+        let output = self.script(command).unwrap();
+        assert!(output.status.success(), "{output:?}");
+    }
+
+    pub async fn execute(&self, sql: &str) {
+        connect(&self.url).await.batch_execute(sql).await.unwrap();
+    }
+
+    fn script(&self, command: &str) -> std::io::Result<Output> {
+        Command::new(Cluster::SCRIPT).arg(command).env("HOTCELL_TEST_POSTGRES_DIR", &self.folder).output()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        _ = self.script("stop");
+    }
+}
 
 pub(super) struct Database {
     pub url: String,

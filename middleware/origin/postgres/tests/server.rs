@@ -91,6 +91,21 @@ async fn a_restart_a_crash_and_a_new_timeline_heal_by_themselves() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_position_from_a_copy_of_the_database_is_not_continued() {
+    let database = Database::new(ITEMS).await;
+    database.follow().await.origin.close().await;
+    let server = std::env::var("HOTCELL_TEST_POSTGRES").unwrap();
+    execute(&server, &format!("CREATE DATABASE {0}_copy TEMPLATE {0}", database.name)).await.unwrap();
+    let mut copy = Follower::new(&format!("{}_copy", database.url), OriginOptions::default()).await;
+    let mut station = database.follow().await;
+    database.run("UPDATE item SET n = 1").await;
+    tokio::join!(station.catch_up(), copy.catch_up());
+    let history = copy.origin.history(station.position, vec!["item".into()], 9).await.unwrap();
+    assert_eq!(history, History::Foreign);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn tls_is_preferred_and_verified_as_the_url_asks() {
     let (cluster, other) = (Cluster::start(), Cluster::start());
     let database = Database::within(&cluster.url, ITEMS).await;
