@@ -46,9 +46,6 @@ impl Publication {
         if repairs.is_empty() {
             return Ok(found);
         }
-        if found.is_narrowed() {
-            tracing::warn!("publication {state} was altered, and hid changes; the station sets it back");
-        }
         connection.run(&repairs.join("; ")).await.map_err(|fault| {
             let remedy = match fault.code() {
                 "42501" if found.all_tables => format!("as a superuser, run DROP PUBLICATION {state};"),
@@ -62,6 +59,9 @@ impl Publication {
                 "cannot give publication {state} the settings that a station needs ({fault}); {remedy}"
             ))
         })?;
+        if found.is_narrowed() {
+            tracing::warn!("publication {state} was altered, and hid changes; the station has set it back");
+        }
         Publication::read(connection, state).await
     }
 
