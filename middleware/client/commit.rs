@@ -100,7 +100,7 @@ impl Client {
         {
             return Ok(outcome);
         }
-        let awaited = shared.call(move |replica| replica.enqueue_raw(commit)).await?;
+        let awaited = shared.call(move |replica| replica.enqueue_raw(commit, online)).await?;
         shared.see_through(awaited, deadline, false).await
     }
 }

@@ -183,7 +183,7 @@ impl Transaction {
         self.online_only = true;
     }
 
-    /// Lets deletes, and writes to tables without a key, apply to whichever row has the key by then.
+    /// Lets writes apply, and refer, to whichever row has the key by then.
     pub fn skip_key_checks(&mut self) {
         self.draft.skips_key_checks = true;
     }

@@ -2,6 +2,7 @@
 
 pub mod authority;
 pub mod decision;
+mod lock_time;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod sqlite;
@@ -13,8 +14,8 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use tokio::sync::mpsc;
 
-use crate::schema::message::Commit;
 pub use crate::schema::message::History;
+use crate::schema::message::{Commit, HELD_ROWS};
 use crate::schema::query::Query;
 use crate::schema::{Catalog, Position, Problem, Row, RowId, Table};
 use authority::Authority;
@@ -87,7 +88,7 @@ pub struct Outcome {
     pub result: Result<Vec<Arc<Row>>, Rejection>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rejection {
     pub problem: Problem,
     /// The rows in conflict.
@@ -145,6 +146,11 @@ pub trait Origin: Send + Sync {
         authority: Arc<Authority>,
     ) -> Result<Vec<Outcome>, OriginError>;
 
+    /// What commits may use beyond the first release, by the names that `GET /v1/tables` gives.
+    fn features(&self) -> Vec<String> {
+        vec![HELD_ROWS.into()]
+    }
+
     /// Gives changes that the feed missed a position, so that returning clients and other stations learn of
     /// them. Only an origin whose feed can miss one needs to.
     async fn announce(&self, _rows: Vec<RowId>) -> Result<(), OriginError> {
@@ -169,8 +175,8 @@ pub struct OriginOptions {
     pub log_entries: u64,
     /// How long a filter may run.
     pub filter_time: Duration,
-    /// How long a commit may hold the origin's locks.
-    pub commit_time: Duration,
+    /// How long a commit may hold the origin's locks. Each kind of database has its own default.
+    pub commit_time: Option<Duration>,
 }
 
 impl Default for OriginOptions {
@@ -182,7 +188,7 @@ impl Default for OriginOptions {
             max_outcomes: 10_000_000,
             log_entries: 100_000,
             filter_time: Duration::from_secs(5),
-            commit_time: Duration::from_secs(1),
+            commit_time: None,
         }
     }
 }

@@ -159,6 +159,7 @@ impl Core {
                 catalog: state.catalog.clone(),
                 rules: serde_json::to_value(&state.rule_set).unwrap_or_default(),
                 max_rows: state.config.limits.rows,
+                features: self.origin.features(),
             }));
             greeting.extend(encode(&batch_line(state.position, continuous, &rows, doubted)));
             let health = state.down.as_ref().map(|reason| down_line(reason, caller));

@@ -22,13 +22,13 @@ use super::core::Core;
 use super::links::name_of;
 use super::metrics::Metrics;
 use super::rules::{AccessRules, RuleSet, Rules};
-use super::source::{Source, blocking, open_postgres, open_sqlite};
+use super::source::{Source, blocking};
 use super::state::{Narrowing, STATISTICS_SHARE, State};
 use super::tls::Tls;
 use super::{Station, StationError, check_address};
 use crate::origin::upstream::{TokenSource, UpstreamOptions, UpstreamOrigin};
 use crate::origin::{Feed, Origin};
-use crate::schema::{Map, Position};
+use crate::schema::{Catalog, Map, Position};
 
 const START_TIME: Duration = Duration::from_secs(60);
 /// Counting large tables goes on in the background after this.
@@ -114,15 +114,17 @@ impl StationBuilder {
         let config = Arc::new(self.config.clone());
         let verifier = config.auth.as_ref().map(Verifier::new).transpose()?;
         let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-        // A database is opened before the store, so that a bad one leaves no folder behind.
+        // Whatever can be at fault is tried before the database is touched, so that a failure leaves it as it was.
         let options = config.origin_options(self.narrowing.tables.clone());
-        let database = match &self.source {
-            Source::Sqlite(path) => Some(open_sqlite(path.clone(), options).await?),
-            Source::Postgres(url) => Some(open_postgres(url, options).await?),
-            Source::Station(_) => None,
-        };
+        if let Some(catalog) = self.source.preview(options.clone()).await? {
+            let rule_set = config.rule_set().narrow(&self.narrowing.tables, self.narrowing.read_only);
+            first_fault(&rule_set, catalog).map_or(Ok(()), |fault| Err(StationError(fault)))?;
+        }
         let (clock, metrics) = (Clock::start(), Arc::new(Metrics::new()));
+        let missing_folder = self.data_dir.clone().filter(|folder| !folder.exists());
         let (store, state, id) = self.restore(&config, clock, &metrics).await?;
+        let mut new_folder = NewFolder(missing_folder);
+        let database = self.source.attach(options).await?;
         let upstream = self.upstream(&config, id)?;
         let origin = database.or_else(|| Some(Arc::new(upstream.clone()?) as Arc<dyn Origin>));
         let origin = origin.ok_or_else(|| StationError("the source is of no known kind".into()))?;
@@ -151,7 +153,10 @@ impl StationBuilder {
             _stop: core.stopped.clone().drop_guard(),
         };
         match core.start().await {
-            Ok(()) => Ok(station),
+            Ok(()) => {
+                new_folder.keep();
+                Ok(station)
+            }
             Err(error) => {
                 core.origin.close().await;
                 Err(error)
@@ -236,6 +241,27 @@ impl StationBuilder {
     }
 }
 
+/// The data folder, if this start has made and locked it. A start that fails removes it again.
+struct NewFolder(Option<PathBuf>);
+
+impl NewFolder {
+    fn keep(&mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for NewFolder {
+    fn drop(&mut self) {
+        if let Some(folder) = &self.0 {
+            let _ = std::fs::remove_dir_all(folder);
+        }
+    }
+}
+
+fn first_fault(rule_set: &RuleSet, catalog: Arc<Catalog>) -> Option<String> {
+    Rules::compile(rule_set, catalog).1.first().map(ToString::to_string)
+}
+
 impl Core {
     async fn start(self: &Arc<Core>) -> Result<(), StationError> {
         let saved = {
@@ -289,7 +315,7 @@ impl Core {
                 let (_, own) = AccessRules::fit(std::slice::from_ref(&self.config.access), &state.catalog);
                 unknown.map(|problem| format!("--tables: {problem}")).or(own.first().map(ToString::to_string))
             }),
-            None => Rules::compile(&state.rule_set, state.catalog.clone()).1.first().map(ToString::to_string),
+            None => first_fault(&state.rule_set, state.catalog.clone()),
         };
         fault.map_or(Ok(()), |fault| Err(StationError(fault)))
     }

@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::StationError;
+#[cfg(feature = "postgres")]
+use crate::origin::postgres::PostgresOrigin;
 use crate::origin::sqlite::{self, SqliteOrigin};
 use crate::origin::{Origin, OriginOptions};
+use crate::schema::Catalog;
 
 pub enum Source {
     Sqlite(PathBuf),
@@ -23,26 +26,48 @@ impl Source {
             _ => Source::Sqlite(source.into()),
         }
     }
+
+    /// What a database would serve, found without changing it. `None` for a station.
+    pub async fn preview(&self, options: OriginOptions) -> Result<Option<Arc<Catalog>>, StationError> {
+        match self {
+            Source::Sqlite(path) => {
+                let path = path.clone();
+                blocking(move || SqliteOrigin::preview(&path, &options))
+                    .await
+                    .map(|catalog| Some(catalog.into()))
+            }
+            #[cfg(feature = "postgres")]
+            Source::Postgres(url) => {
+                PostgresOrigin::preview(url, &options).await.map(Some).map_err(StationError)
+            }
+            #[cfg(not(feature = "postgres"))]
+            Source::Postgres(_) => Err(without_postgres()),
+            Source::Station(_) => Ok(None),
+        }
+    }
+
+    /// Attaches to a database. `None` for a station.
+    pub async fn attach(&self, options: OriginOptions) -> Result<Option<Arc<dyn Origin>>, StationError> {
+        Ok(Some(match self {
+            Source::Sqlite(path) => {
+                let path = path.clone();
+                Arc::new(blocking(move || SqliteOrigin::open(&path, options)).await?)
+            }
+            #[cfg(feature = "postgres")]
+            Source::Postgres(url) => {
+                Arc::new(PostgresOrigin::open(url, options).await.map_err(StationError)?)
+            }
+            #[cfg(not(feature = "postgres"))]
+            Source::Postgres(_) => return Err(without_postgres()),
+            Source::Station(_) => return Ok(None),
+        }))
+    }
 }
 
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Result<T, StationError> {
     tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string()).flatten().map_err(StationError)
-}
-
-pub async fn open_sqlite(path: PathBuf, options: OriginOptions) -> Result<Arc<dyn Origin>, StationError> {
-    Ok(Arc::new(blocking(move || SqliteOrigin::open(&path, options)).await?))
-}
-
-#[cfg(feature = "postgres")]
-pub async fn open_postgres(url: &str, options: OriginOptions) -> Result<Arc<dyn Origin>, StationError> {
-    Ok(Arc::new(crate::origin::postgres::PostgresOrigin::open(url, options).await.map_err(StationError)?))
-}
-
-#[cfg(not(feature = "postgres"))]
-pub async fn open_postgres(_url: &str, _options: OriginOptions) -> Result<Arc<dyn Origin>, StationError> {
-    Err(without_postgres())
 }
 
 #[cfg(not(feature = "postgres"))]

@@ -105,6 +105,18 @@ impl Filter {
         })
     }
 
+    /// Replaces each condition on a subquery by its answer for this row. `None` if only the origin has one.
+    #[cfg(feature = "station")]
+    pub fn settle_subqueries(&self, row: &Row, sets: &dyn Sets) -> Option<Filter> {
+        let settled =
+            self.map_conditions(&mut |condition| match (&*condition.node, condition.matches(row, sets)) {
+                (Node::Select { .. }, Verdict::Yes) => Filter::constant(true),
+                (Node::Select { .. }, Verdict::No) => Filter::constant(false),
+                _ => condition.clone(),
+            });
+        settled.subqueries().is_empty().then_some(settled)
+    }
+
     /// Replaces each direct subquery by the list of its values, where that matches exactly the same rows.
     pub fn inline_subqueries(&self, sets: &dyn Sets) -> Filter {
         let mut room = MAX_VALUES.saturating_sub(self.to_text().1.len());

@@ -39,6 +39,9 @@ pub struct ChangesStart {
     pub rules: serde_json::Value,
     /// The most rows that the station takes in one request.
     pub max_rows: usize,
+    /// As in `GET /v1/tables`. An edge has a feature only if the station above it has.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// Whole commits, up to `position`.

@@ -4,8 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{Basis, SelectionSpec, Standing, WireRow};
 use crate::schema::table::is_default;
-use crate::schema::value::Operand;
-use crate::schema::{Named, Position, Problem, Tag, Value};
+use crate::schema::value::{KeyOf, Operand};
+use crate::schema::{Named, Position, Problem, Set, Tag, Value};
+
+/// The feature of a station that takes a commit's `held`.
+pub const HELD_ROWS: &str = "held_rows";
+/// A written row may refer to several others.
+const HELD_PER_ROW: usize = 10;
 
 /// The claims of a token.
 pub type Claims = serde_json::Map<String, serde_json::Value>;
@@ -48,6 +53,9 @@ pub struct Commit {
     /// Earlier transactions that must have committed, besides those that `through` and `key_of` name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub needs: Vec<TransactionId>,
+    /// Rows that the writes change or refer to without reading them. Needs the feature `held_rows`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub held: Option<HeldKeys>,
     /// The sender's link. It gets no indication, and holds leases on the reply's rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub link: Option<String>,
@@ -63,6 +71,44 @@ pub struct Commit {
 impl Commit {
     pub fn id(&self) -> Option<TransactionId> {
         Some(TransactionId { client: self.client.clone()?, seq: self.seq? })
+    }
+
+    /// Every key and value that the commit gives.
+    fn operands(&self) -> impl Iterator<Item = &Operand> {
+        let read = self.reads.iter().flat_map(|read| &read.key);
+        let excepted = self.selections.iter().flat_map(|selection| &selection.except).flatten();
+        let written = self.writes.iter().flat_map(|write| {
+            let (key, values): (&[Operand], &[(String, Operand)]) = match write {
+                Write::Insert { values, .. } => (&[], &values.0),
+                Write::Update { key, set, .. } => (key, &set.0),
+                Write::Delete { key, .. } => (key, &[]),
+            };
+            key.iter().chain(values.iter().map(|(_, operand)| operand))
+        });
+        read.chain(excepted).chain(written)
+    }
+
+    /// The other transaction whose insert gave the key, if it is not this one.
+    pub fn source_of(&self, key_of: &KeyOf) -> Option<TransactionId> {
+        let is_own = key_of.client == self.client && key_of.seq == self.seq;
+        Some(TransactionId { client: key_of.client.clone()?, seq: key_of.seq? }).filter(|_| !is_own)
+    }
+
+    /// The other transactions that a `key_of` names, as often as it does.
+    pub fn key_sources(&self) -> impl Iterator<Item = TransactionId> {
+        self.operands().filter_map(|operand| match operand {
+            Operand::KeyOf(key_of) => self.source_of(key_of),
+            Operand::Value(_) => None,
+        })
+    }
+
+    /// The length of the commit's longest list, which is what counts toward the limit on rows.
+    pub fn size(&self) -> usize {
+        let excepted = self.selections.iter().map(|selection| selection.except.len()).sum();
+        let held = self.held.as_ref().map_or(0, |held| held.rows.len().div_ceil(HELD_PER_ROW));
+        let sources = self.key_sources().collect::<Set<_>>().len();
+        let lists = [self.writes.len(), self.reads.len(), self.selections.len(), self.needs.len()];
+        lists.into_iter().chain([excepted, held, sources]).max().unwrap_or(0)
     }
 
     pub fn standing(&self) -> Standing {
@@ -105,6 +151,37 @@ pub struct SelectionRead {
     /// Pending rows, which `tag` leaves out because `reads` validates each by itself.
     #[serde(default, skip_serializing_if = "is_default")]
     pub except: Vec<Vec<Operand>>,
+}
+
+/// Keys are reused, so each of these must still name the row that the sender held, however that has changed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct HeldKeys {
+    /// The latest position that the sender had seen.
+    pub position: Position,
+    /// Ten of them count as one toward the limit on rows.
+    pub rows: Vec<HeldKey>,
+}
+
+/// A row that a transaction names by its key alone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "station", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct HeldKey {
+    /// The table's name.
+    pub table: String,
+    /// The row's key.
+    pub key: Vec<Operand>,
+    /// The version that the sender held, if it held one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tag: Option<Tag>,
+    /// The number of the position at which that version was current, if it is not the list's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seq: Option<u64>,
+    /// An earlier transaction that was pending on the row. If it committed, the row is the one that it left.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub follows: Option<TransactionId>,
 }
 
 /// A change to one row. `follows` links the chain that a read's `through` relies on, and is no dependency

@@ -21,6 +21,9 @@ pub struct TablesReply {
     /// The subject of the caller's token.
     pub user: Option<String>,
     pub limits: RequestLimits,
+    /// What the station takes beyond its first release.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// The limits that a client must know before it queues a transaction.

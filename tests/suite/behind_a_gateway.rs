@@ -22,6 +22,8 @@ struct Log {
     refuses: Option<&'static str>,
     /// How far the clocks have come apart since the first request.
     drift: Duration,
+    /// The station is to look like release 0.1.0, which has no features and refuses a commit's `held`.
+    is_first_release: bool,
 }
 
 /// A reverse proxy that makes the vouchings in streams count at `rate`.
@@ -55,15 +57,22 @@ impl Gateway {
 }
 
 async fn relay(request: Request, station: Http, log: Arc<Mutex<Log>>, rate: f64) -> Response<Body> {
-    let (head, body) = request.into_parts();
+    let (mut head, body) = request.into_parts();
     let path = head.uri.path().to_owned();
     log.lock().requests.push((path.clone(), head.headers.clone(), Instant::now()));
     if log.lock().refuses.take_if(|refused| *refused == path).is_some() {
         let refusal = Response::builder().status(503).header("date", "Sun, 06 Nov 1994 08:49:37 GMT");
         return refusal.header("retry-after", "Sun, 06 Nov 1994 08:49:39 GMT").body(Body::empty()).unwrap();
     }
+    let mut body = to_bytes(body, usize::MAX).await.unwrap();
+    let is_first_release = log.lock().is_first_release;
+    if is_first_release {
+        head.headers.remove("accept-encoding");
+        body = String::from_utf8(body.into()).unwrap().replace(r#""held":{"#, r#""held?":{"#).into();
+        head.headers.remove("content-length");
+    }
     let request = station.request(head.method, &head.uri.to_string()).headers(head.headers);
-    let Ok(reply) = request.body(to_bytes(body, usize::MAX).await.unwrap()).send().await else {
+    let Ok(reply) = request.body(body).send().await else {
         return Response::builder().status(502).body(Body::empty()).unwrap();
     };
     let mut response = Response::builder().status(reply.status());
@@ -73,6 +82,9 @@ async fn relay(request: Request, station: Http, log: Arc<Mutex<Log>>, rate: f64)
         let mut log = log.lock();
         log.drift =
             log.requests.first().map_or(Duration::ZERO, |(.., at)| at.elapsed().mul_f64((1.0 - rate).abs()));
+        if is_first_release && matches!(&*path, "/v1/tables" | "/v1/changes") {
+            return String::from_utf8_lossy(&chunk).replace(r#""features""#, r#""xxxxxxxx""#).into();
+        }
         if is_stream { rescaled(&String::from_utf8_lossy(&chunk), rate).into() } else { chunk }
     };
     response.body(Body::from_stream(reply.bytes_stream().map(move |chunk| chunk.map(&pass)))).unwrap()
@@ -157,4 +169,24 @@ async fn a_retry_after_date_counts_from_the_replys_own_date() {
         let times = gateway.times_of(path);
         assert!(times[1] - times[0] >= Duration::from_secs(2), "{path}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_device_and_an_edge_still_commit_through_a_station_of_the_first_release() {
+    let origin = Origin::new(Kind::Sqlite, samples::BANK).await;
+    let station = Server::start(&origin).await;
+    let gateway = Gateway::to(&station, 1.0).await;
+    gateway.log.lock().is_first_release = true;
+    let edge = Launch::source(&gateway.url).start().await;
+    assert_eq!(edge.http().get("/v1/tables").await.json(200)["features"], serde_json::json!([]));
+    for url in [gateway.url.clone(), edge.url()] {
+        let device = Device::new(url);
+        let client = device.open().await;
+        client.pin("account", hotcell::Filter::all()).await.unwrap();
+        for _ in 0..2 {
+            assert!(client.commit_json(&samples::deposit(1, 5)).await.unwrap().is_committed());
+        }
+    }
+    assert_eq!(origin.integer("SELECT balance FROM account WHERE id = 1").await, 120);
+    assert_eq!(gateway.times_of("/v1/commits").len(), 5, "the device asks in vain only once");
 }

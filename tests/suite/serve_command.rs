@@ -34,6 +34,47 @@ async fn a_taken_port_or_a_bad_configuration_leaves_the_origin_untouched() {
     assert_eq!(std::fs::read(origin.path()).unwrap(), before);
 }
 
+on_both_databases!(a_failed_start_changes_nothing);
+
+async fn a_failed_start_changes_nothing(kind: Kind) {
+    let (origin, folder) = (Origin::new(kind, samples::BANK).await, TempDir::new().unwrap());
+    let (config, data, occupied) =
+        ["hotcell.toml", "data", "a file"].map(|name| folder.path().join(name)).into();
+    std::fs::write(&occupied, "").unwrap();
+    let state = async || match kind {
+        Kind::Postgres => {
+            let sql =
+                "SELECT nspname::text FROM pg_namespace UNION ALL SELECT pubname::text FROM pg_publication
+                       UNION ALL SELECT tablename::text FROM pg_publication_tables ORDER BY 1";
+            json!(origin.query(sql).await)
+        }
+        _ => json!([
+            std::fs::read(origin.path()).unwrap().len(),
+            blake3::hash(&std::fs::read(origin.path()).unwrap()).to_string(),
+            std::fs::read_dir(origin.path().parent().unwrap()).unwrap().count()
+        ]),
+    };
+    for is_attached in [false, true] {
+        if is_attached {
+            Launch::on(&origin).args(["--tables", "account"]).start().await.terminate().await;
+        }
+        let before = state().await;
+        for (toml, tables, data, cause) in [
+            ("[tables.account]\nread = 'ownr = 1'", None, &data, "ownr"),
+            ("[tables.acount]\nread = true", None, &data, "acount"),
+            ("[tables.entry]\nhide = ['id']", None, &data, "cannot be hidden"),
+            ("", Some("--tables=entry,acount"), &data, "acount"),
+            ("", None, &occupied, "a file"),
+        ] {
+            std::fs::write(&config, toml).unwrap();
+            let serve = hotcell(["serve", &origin.source(), "--listen", "127.0.0.1:0"]).args(tables);
+            serve.env("HOTCELL_CONFIG", &config).env("HOTCELL_DATA", data).run().await.failed_with(cause);
+            assert_eq!(state().await, before, "{cause}");
+            assert!(!data.is_dir(), "{cause}");
+        }
+    }
+}
+
 #[tokio::test]
 async fn settings_come_from_the_environment_and_data_goes_beside_the_file() {
     let origin = Origin::new(Kind::Sqlite, samples::BANK).await;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tokio::time::sleep;
 
 use super::Backoff;
-use crate::client::http::{Request, not_a_station};
+use crate::client::http::{Incoming, Request, not_a_station};
 use crate::client::shared::{Reach, arrived, unsteady};
 use crate::client::status::count;
 use crate::client::{Error, Result, Shared};
 use crate::sabotage::crash_point;
-use crate::schema::message::CommitsReply;
+use crate::schema::message::{CommitsReply, CommitsRequest, HELD_ROWS, TablesReply};
 use crate::schema::{Code, Problem};
 
 const MAX_BATCH: usize = 1_000;
@@ -19,14 +19,16 @@ const FAILURES_PER_STATION: u32 = 4;
 
 pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
     let (mut backoff, mut most, mut refusals) = (Backoff::new(), MAX_BATCH, 0);
+    let (mut connection, mut lacks_held) = (0, false);
     loop {
         let attempts = shared
             .wait_for(|signals| {
                 (signals.reach == Reach::Online && signals.replica.outbox > 0).then_some(signals.attempts)
             })
             .await?;
+        lacks_held &= std::mem::replace(&mut connection, attempts) == attempts;
         let is_last_try = refusals + 1 >= FAILURES_PER_STATION as usize * shared.http.stations.lock().len();
-        let Err(error) = upload(&shared, most, is_last_try).await else {
+        let Err(error) = upload(&shared, most, is_last_try, &mut lacks_held).await else {
             (backoff, most, refusals) = (Backoff::new(), (most + 1).min(MAX_BATCH), 0);
             shared.signals.send_if_modified(|signals| signals.upload_problem.take().is_some());
             continue;
@@ -55,14 +57,37 @@ pub async fn keep_uploading(shared: Arc<Shared>) -> Result<()> {
     }
 }
 
+/// A station from before `held` refuses it as an unknown field. It then gets the commits without, as it always did.
+async fn send<'a>(
+    shared: &'a Shared,
+    mut request: CommitsRequest,
+    lacks_held: &mut bool,
+) -> Result<Incoming<'a>> {
+    if !*lacks_held {
+        let incoming = shared.send(Request::post("/v1/commits", &request)?).await?;
+        let is_refused = incoming.status().as_u16() == Code::BadRequest.status();
+        if !is_refused || request.commits.iter().all(|commit| commit.held.is_none()) {
+            return Ok(incoming);
+        }
+        let tables: TablesReply = shared.get_json("/v1/tables").await?;
+        if tables.features.iter().any(|feature| feature == HELD_ROWS) {
+            return Ok(incoming);
+        }
+        tracing::warn!("the station cannot tell a row from an earlier one with the same key; upgrade it");
+        *lacks_held = true;
+    }
+    request.commits.iter_mut().for_each(|commit| commit.held = None);
+    shared.send(Request::post("/v1/commits", &request)?).await
+}
+
 /// With `is_last_try`, every station has refused the oldest transaction by itself.
-async fn upload(shared: &Shared, most: usize, is_last_try: bool) -> Result<()> {
+async fn upload(shared: &Shared, most: usize, is_last_try: bool, lacks_held: &mut bool) -> Result<()> {
     let Some((batch, request)) = shared.call(move |replica| replica.take_batch(most)).await? else {
         return Ok(());
     };
     shared.worker.make_durable().await?;
     count(&shared.tally.commits_sent, batch.entries.len());
-    let incoming = shared.send(Request::post("/v1/commits", &request)?).await?;
+    let incoming = send(shared, request, lacks_held).await?;
     crash_point("after-commit-sent");
     let refusal = [Code::BadRequest, Code::TooLarge]
         .into_iter()

@@ -28,8 +28,13 @@ impl Stage {
         let mut replica =
             Replica::open(file.open().unwrap(), clock.clone(), Default::default(), &mut Settings::default())
                 .unwrap();
-        let tables =
-            TablesReply { catalog: Catalog::default(), schema: 0, user: None, limits: Default::default() };
+        let tables = TablesReply {
+            catalog: Catalog::default(),
+            schema: 0,
+            user: None,
+            limits: Default::default(),
+            features: Vec::new(),
+        };
         replica.step(|replica| replica.adopt(tables)).unwrap();
         Stage { replica, began_ms: clock.now_ms(), clock, rate, _file: file }
     }

@@ -8,7 +8,7 @@ use super::provisional::{self, number_of};
 use super::writes::{self, as_operands, follows_mut, operands, plain_key, plain_mut};
 use super::{Replica, Ticket, View};
 use crate::client::{Error, Result, RowVersion};
-use crate::schema::message::{Commit, Read, SelectionRead, TransactionId, Write};
+use crate::schema::message::{Commit, HeldKey, HeldKeys, Read, SelectionRead, TransactionId, Write};
 use crate::schema::query::Query;
 use crate::schema::value::Operand;
 use crate::schema::{Freshness, Map, Row, RowId, Set, Tag};
@@ -157,14 +157,15 @@ impl Replica {
         let checks_keys = !draft.skips_key_checks;
         let mut entry = self.entry_of(draft)?;
         if checks_keys {
-            self.check_keys(&mut entry)?;
+            self.check_keys(&mut entry, online)?;
         }
         self.remember(read);
         self.push(entry, true).map(Some)
     }
 
-    /// SQLite reuses keys, so a delete, and any write to a keyless table, is tied to the version that is held.
-    fn check_keys(&mut self, entry: &mut Entry) -> Result<()> {
+    /// Keys are reused, so a delete, and any write to a keyless table, is tied to the version that is held.
+    /// Any other row that the entry changes or refers to is tied to the row, whichever version it has by then.
+    fn check_keys(&mut self, entry: &mut Entry, online: bool) -> Result<()> {
         let read =
             entry.commit.reads.iter().filter_map(|read| self.canonical(&read.table, &plain_key(&read.key)?));
         let mut covered: Set<RowId> = read.collect();
@@ -181,11 +182,46 @@ impl Replica {
                 self.view(&id)?.filter(readable).iter().for_each(|view| add_read(entry, view));
             }
         }
+        let read =
+            entry.commit.reads.iter().filter_map(|read| self.canonical(&read.table, &plain_key(&read.key)?));
+        let own = self.targets(entry).into_iter().zip(&entry.commit.writes);
+        let inserted = own.filter_map(|(id, write)| id.filter(|_| matches!(write, Write::Insert { .. })));
+        let (mut covered, mut rows): (Set<RowId>, _) = (read.chain(inserted).collect(), Vec::new());
+        for id in self.rows_built_on(entry).into_iter().filter(|id| covered.insert(id.clone())) {
+            rows.extend(self.held_row(&id, online)?);
+        }
+        if entry.commit.held.is_none() && !rows.is_empty() {
+            entry.commit.held = Some(HeldKeys { position: self.newest_position(), rows });
+        }
         Ok(())
     }
 
+    /// What tells the row with this key from one that may take the key later, if the replica has anything.
+    fn held_row(&mut self, id: &RowId, online: bool) -> Result<Option<HeldKey>> {
+        let (table, key) = (id.table.to_string(), as_operands(&id.key));
+        let row = HeldKey { table, key, tag: None, seq: None, follows: self.last_pending(id) };
+        if let Some(insert) = self.inserted_by(id) {
+            return Ok(Some(HeldKey { follows: Some(insert), ..row }));
+        }
+        Ok(match self.base(id)? {
+            Some(base) if base.values.is_none() => None,
+            Some(base) => Some(HeldKey { tag: Some(base.tag()), seq: Some(self.current_at(id)?), ..row }),
+            // An app that is online may have learned of a row in some other way, after the replica's position.
+            None => (!online && self.seen().is_some()).then_some(row),
+        })
+    }
+
+    /// The number of the latest position at which the held version was current, also by the running term.
+    fn current_at(&self, id: &RowId) -> Result<u64> {
+        let by_pin = self.state.pins.holding(&id.table, &self.memberships(id)?).any(|pin| pin.live);
+        let by_lease =
+            self.state.held.get(id).is_some_and(|held| self.is_leased(&held.validity, self.now_ms()));
+        let by_term = self.running_term().filter(|_| by_pin || by_lease).map_or(0, |term| term.position.seq);
+        Ok(self.known_at(id)?.max(by_term))
+    }
+
     /// Queues a commit that was written by hand. One whose id is in the outbox already is that one.
-    pub fn enqueue_raw(&mut self, mut commit: Commit) -> Result<Awaited> {
+    pub fn enqueue_raw(&mut self, mut commit: Commit, online: bool) -> Result<Awaited> {
         if commit.client.is_some() != commit.seq.is_some()
             || commit.client.as_ref().is_some_and(|client| !(1..=64).contains(&client.len()))
             || commit.seq.is_some_and(|seq| i64::try_from(seq).is_err())
@@ -225,7 +261,7 @@ impl Replica {
                 }
             }
         }
-        self.check_keys(&mut entry)?;
+        self.check_keys(&mut entry, online)?;
         self.push(entry, true)
     }
 
@@ -274,9 +310,8 @@ impl Replica {
         Ok(provisional)
     }
 
-    /// The queued transactions that insert a row which this entry changes or refers to. If one is rejected
-    /// because somebody else took the key, the entry must not apply to their row.
-    fn inserts_built_on(&self, entry: &Entry) -> Vec<TransactionId> {
+    /// The rows that an entry changes or refers to.
+    fn rows_built_on(&self, entry: &Entry) -> Vec<RowId> {
         let mut rows = Vec::new();
         for (id, write) in self.targets(entry).into_iter().zip(&entry.commit.writes) {
             rows.extend(id.filter(|_| !matches!(write, Write::Insert { .. })));
@@ -289,9 +324,17 @@ impl Replica {
                 self.canonical(parent, std::slice::from_ref(writes::plain(operand)?))
             }));
         }
-        let numbers: Set<u64> =
-            rows.iter().filter_map(|id| self.state.pending.get(id)?.inserted_by).collect();
-        numbers.iter().filter_map(|number| self.state.outbox.entries.get(number)).map(Entry::id).collect()
+        rows
+    }
+
+    /// The latest queued transaction that writes the row.
+    fn last_pending(&self, id: &RowId) -> Option<TransactionId> {
+        self.state.outbox.entries.get(&self.state.pending.get(id)?.last_entry()?).map(Entry::id)
+    }
+
+    /// The queued transaction that inserts the row.
+    fn inserted_by(&self, id: &RowId) -> Option<TransactionId> {
+        self.state.outbox.entries.get(&self.state.pending.get(id)?.inserted_by?).map(Entry::id)
     }
 
     /// Appends an entry, after the last checks. Nothing has changed if it is refused.
@@ -309,11 +352,12 @@ impl Replica {
             operands(&mut entry.commit).filter_map(|operand| number_of(plain_mut(operand)?)).collect();
         used.difference(&own).try_for_each(|number| self.require_known(*number))?;
         for (id, write) in self.targets(&entry).into_iter().zip(&mut entry.commit.writes) {
-            let last =
-                id.and_then(|id| self.state.outbox.entries.get(&self.state.pending.get(&id)?.last_entry()?));
-            *follows_mut(write) = last.map(Entry::id).or(follows_mut(write).take());
+            *follows_mut(write) = id.and_then(|id| self.last_pending(&id)).or(follows_mut(write).take());
         }
-        entry.commit.needs.extend(self.inserts_built_on(&entry));
+        // If an insert is rejected because somebody else took the key, the entry must not apply to their row.
+        let inserts: Set<_> =
+            self.rows_built_on(&entry).iter().filter_map(|id| self.inserted_by(id)).collect();
+        entry.commit.needs.extend(inserts);
         if entry.commit.id().is_none() {
             self.session.last_seq += 1;
             (entry.commit.client, entry.commit.seq) =

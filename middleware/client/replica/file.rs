@@ -13,9 +13,12 @@ use serde::de::DeserializeOwned;
 use super::lock::{Lock, follow_links};
 use crate::client::{Error, Result};
 
-const MIGRATIONS: &[M] = &[M::up(include_str!("../../../migrations/replica/001_replica.sql"))];
 /// Follows the replica's name in those of the damaged files that a reset has kept.
 pub(super) const DAMAGED: &str = "-damaged";
+const MIGRATIONS: &[M] = &[
+    M::up(include_str!("../../../migrations/replica/001_replica.sql")),
+    M::up(include_str!("../../../migrations/replica/002_held_rows.sql")),
+];
 
 /// This process's sole use of a replica.
 pub struct ReplicaFile {

@@ -384,7 +384,7 @@ impl Replica {
         self.state.ledger = read_document(&self.db, "ledger")?.unwrap_or_default();
         self.state.ledger.last_term = self.state.ledger.last_term.max(last_term);
         if let Some(tables) = read_document::<TablesReply>(&self.db, "tables")? {
-            let TablesReply { catalog, schema: version, user, limits } = tables;
+            let TablesReply { catalog, schema: version, user, limits, .. } = tables;
             let mirror = |table: &Arc<crate::schema::Table>| {
                 (table.name.clone(), Arc::new(Mirror::new(table.clone(), catalog.dialect)))
             };

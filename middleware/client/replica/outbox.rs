@@ -204,6 +204,7 @@ impl Replica {
             () if commit.reads.len() + commit.selections.len() > limits.rows => {
                 Some(excess("reads", limits.rows))
             }
+            () if commit.size() > limits.rows => Some(excess("rows that it builds on", limits.rows)),
             () if entry.bytes + ENVELOPE_BYTES > limits.body_bytes => {
                 Some(excess("bytes", limits.body_bytes))
             }
@@ -224,7 +225,7 @@ impl Replica {
         let (mut bytes, mut rows, mut first_timers) = (0, 0, Vec::new());
         for (number, entry) in self.state.outbox.entries.iter().take(most) {
             bytes += entry.bytes + 64;
-            rows += entry.commit.writes.len().max(entry.commit.reads.len() + entry.commit.selections.len());
+            rows += entry.commit.size().max(entry.commit.reads.len() + entry.commit.selections.len());
             if !entries.is_empty()
                 && (bytes > MAX_BATCH_BYTES.min(limits.body_bytes / 2) || rows > limits.rows)
             {

@@ -10,7 +10,7 @@ use crate::schema::message::{Basis, Commit, Decision, Verdict, WireRow, Write};
 use crate::schema::{Code, Freshness, Key, Map, Problem, RowId, Set};
 
 /// Whether running the transaction again can end differently. It cannot if it updates a row that is absent,
-/// unless it believed the row to be there.
+/// unless it believed the row to be there. It must not if a key has gone to another row, which it would then change.
 fn is_worth_retrying(entry: &Entry, problem: &Problem, current: &[RowVersion]) -> bool {
     let is_same = |id: &RowId, row: &RowVersion| *id.table == *row.table && id.key == row.key;
     let updates = entry
@@ -24,7 +24,14 @@ fn is_worth_retrying(entry: &Entry, problem: &Problem, current: &[RowVersion]) -
         updated.contains(&id) && !entry.read.iter().any(|read| is_same(&id, read) && read.values.is_some())
     });
     let has_read = !entry.commit.reads.is_empty() || !entry.commit.selections.is_empty();
-    has_read && (problem.code == Code::Dependency || problem.code == Code::Conflict && !updates_absence)
+    let held = entry.commit.held.iter().flat_map(|held| &held.rows);
+    let is_reused = current.first().is_some_and(|row| {
+        let is_read = entry.read.iter().any(|read| (&read.table, &read.key) == (&row.table, &row.key));
+        !is_read && held.into_iter().any(|held| held.table == row.table)
+    });
+    has_read
+        && (problem.code == Code::Dependency
+            || problem.code == Code::Conflict && !updates_absence && !is_reused)
 }
 
 fn problem_of(decision: &mut Decision) -> Problem {

@@ -23,7 +23,8 @@ pub fn operands_of(write: &mut Write) -> impl Iterator<Item = &mut Operand> {
 pub fn operands(commit: &mut Commit) -> impl Iterator<Item = &mut Operand> {
     let read = commit.reads.iter_mut().flat_map(|read| &mut read.key);
     let excepted = commit.selections.iter_mut().flat_map(|selection| &mut selection.except).flatten();
-    read.chain(excepted).chain(commit.writes.iter_mut().flat_map(operands_of))
+    let held = commit.held.iter_mut().flat_map(|held| &mut held.rows).flat_map(|row| &mut row.key);
+    read.chain(excepted).chain(held).chain(commit.writes.iter_mut().flat_map(operands_of))
 }
 
 pub fn plain_mut(operand: &mut Operand) -> Option<&mut Value> {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::attempt::{Attempt, Stop, follows};
 use super::kept::Passage;
+use super::rule::WriteRule;
 use super::validate::conflict;
 use super::{Refusal, Transaction};
 use crate::origin::authority::Grant;
-use crate::schema::filter::Filter;
 use crate::schema::message::{TransactionId, Write};
 use crate::schema::tag::{Coverage, hash_key};
 use crate::schema::value::Operand;
@@ -20,18 +20,20 @@ impl<T: Transaction> Attempt<'_, T> {
         let before = self.rows_before().await?;
         let mut touched = Vec::with_capacity(commit.writes.len());
         for write in &commit.writes {
+            self.require_time()?;
             let grant = authority.grant(write.table())?;
+            let rule = WriteRule::of(write, grant);
             let id = match write {
-                Write::Insert { name, values, .. } => self.insert(grant, name.as_ref(), values).await?,
+                Write::Insert { name, values, .. } => self.insert(rule, name.as_ref(), values).await?,
                 Write::Update { key, set, add, .. } => {
                     let old = self.row_id(&grant.table, key)?;
-                    let new = self.update(grant, &old, set, add).await?;
+                    let new = self.update(rule, &old, set, add).await?;
                     if new != old {
                         touched.push((grant, old, follows(write)));
                     }
                     new
                 }
-                Write::Delete { key, .. } => self.delete(grant, key).await?,
+                Write::Delete { key, .. } => self.delete(rule, key).await?,
             };
             touched.push((grant, id.clone(), follows(write)));
             self.effects.writes.push(id);
@@ -89,17 +91,18 @@ impl<T: Transaction> Attempt<'_, T> {
 
     async fn insert(
         &mut self,
-        grant: &Grant,
+        rule: WriteRule<'_>,
         name: Option<&String>,
         values: &Named<Operand>,
     ) -> Result<RowId, Stop<T::Error>> {
-        refuse_outright(grant, &grant.insert, "insert")?;
+        let grant = rule.grant;
         let values = self.assignments(grant, values)?;
+        rule.freeze(self.transaction).await?;
         self.seen.clear();
         let key = self.transaction.insert(&grant.table, &values).await?;
         let key = key.ok_or_else(|| Stop::Refused(Refusal::skipped()))?;
         let id = keyed(grant, &key)?;
-        self.enforce(grant, &id, &grant.insert, "insert").await?;
+        rule.after(self.transaction, &id).await?;
         if let Some(name) = name
             && self.effects.names.insert(name.clone(), key).is_some()
         {
@@ -111,12 +114,12 @@ impl<T: Transaction> Attempt<'_, T> {
 
     async fn update(
         &mut self,
-        grant: &Grant,
+        rule: WriteRule<'_>,
         id: &RowId,
         set: &Named<Operand>,
         add: &Named<Value>,
     ) -> Result<RowId, Stop<T::Error>> {
-        refuse_outright(grant, &grant.update, "update")?;
+        let grant = rule.grant;
         let mut values = self.assignments(grant, set)?;
         let first_amount = values.len();
         for (name, amount) in &add.0 {
@@ -132,7 +135,7 @@ impl<T: Transaction> Attempt<'_, T> {
             let detail = format!("row {id} does not exist, so it cannot be updated; insert it instead");
             return Err(conflict(detail, vec![id.clone()]));
         };
-        self.enforce(grant, id, &grant.update, "update").await?;
+        rule.before(self.transaction, &sight.stored).await?;
         for (index, amount) in &mut values[first_amount..] {
             let (column, held) = (&grant.table.columns[*index], &held[*index]);
             let sum = self.transaction.sum(column, held, amount).await?;
@@ -141,6 +144,7 @@ impl<T: Transaction> Attempt<'_, T> {
         if values.is_empty() {
             return Ok(id.clone());
         }
+        rule.freeze(self.transaction).await?;
         self.seen.clear();
         let is_held = |(index, value): &(usize, Value)| {
             held[*index] == grant.table.columns[*index].affinity.apply(value.clone())
@@ -150,16 +154,16 @@ impl<T: Transaction> Attempt<'_, T> {
             None if values.iter().all(is_held) => id.clone(),
             None => self.require_changed(grant, &sight.stored).await.map(|()| id.clone())?,
         };
-        self.enforce(grant, &id, &grant.update, "update").await?;
+        rule.after(self.transaction, &id).await?;
         Ok(id)
     }
 
-    async fn delete(&mut self, grant: &Grant, key: &[Operand]) -> Result<RowId, Stop<T::Error>> {
-        refuse_outright(grant, &grant.delete, "delete")?;
+    async fn delete(&mut self, rule: WriteRule<'_>, key: &[Operand]) -> Result<RowId, Stop<T::Error>> {
+        let grant = rule.grant;
         let id = self.row_id(&grant.table, key)?;
         let sight = self.see(grant, &id).await?;
         if sight.shown.values.is_some() {
-            self.enforce(grant, &id, &grant.delete, "delete").await?;
+            rule.before(self.transaction, &sight.stored).await?;
             self.seen.clear();
             if !self.transaction.delete(&sight.stored).await? {
                 self.require_changed(grant, &sight.stored).await?;
@@ -182,19 +186,6 @@ impl<T: Transaction> Attempt<'_, T> {
             values.push((settable(grant, name, &values)?, self.resolve(operand)?));
         }
         Ok(values)
-    }
-
-    async fn enforce(
-        &mut self,
-        grant: &Grant,
-        id: &RowId,
-        rule: &Filter,
-        verb: &str,
-    ) -> Result<(), Stop<T::Error>> {
-        match self.passes(&grant.table, id, rule).await? {
-            true => Ok(()),
-            false => Err(forbidden(grant, verb).into()),
-        }
     }
 }
 
@@ -221,17 +212,6 @@ fn keyed(grant: &Grant, key: &Key) -> Result<RowId, Problem> {
         return Err(Problem::new(Code::Constraint, detail));
     }
     grant.table.row_id(key)
-}
-
-/// Refuses before anything runs, so that a caller who may write no row learns nothing from constraints.
-fn refuse_outright(grant: &Grant, rule: &Filter, verb: &str) -> Result<(), Problem> {
-    if rule.as_constant() == Some(false) { Err(forbidden(grant, verb)) } else { Ok(()) }
-}
-
-fn forbidden(grant: &Grant, verb: &str) -> Problem {
-    let table = &grant.table.name;
-    let detail = format!("no rule allows this {verb} in table {table:?}; change it, or ask the operator");
-    Problem::new(Code::Forbidden, detail)
 }
 
 fn cannot_add(id: &RowId, column: &str, held: &Value) -> Problem {

@@ -8,7 +8,7 @@ use crate::origin::Rejection;
 use crate::origin::authority::{Authority, Grant};
 use crate::schema::filter::Filter;
 use crate::schema::message::{Commit, TransactionId, Write};
-use crate::schema::value::{KeyOf, Operand};
+use crate::schema::value::Operand;
 use crate::schema::{Code, Column, Key, Map, Problem, Row, RowId, Table, TableSpec, Value};
 
 /// Each row counts whenever it is read: before a write, and after it.
@@ -37,6 +37,13 @@ impl<E> From<Problem> for Stop<E> {
     }
 }
 
+/// What the origin knows of an earlier copy of a commit.
+pub enum Precedent {
+    None,
+    Kept(Vec<u8>),
+    MaybeDiscarded,
+}
+
 /// A row as it is stored, and as the caller sees it.
 #[derive(Clone)]
 pub struct Sight {
@@ -62,12 +69,47 @@ impl<'a, T: Transaction> Attempt<'a, T> {
         Attempt { transaction, commit, authority, earlier, seen, effects, read_bytes: 0 }
     }
 
+    pub async fn precedent(&mut self, name: Option<OutcomeKey>) -> Result<Precedent, T::Error> {
+        let Some(name) = name else { return Ok(Precedent::None) };
+        if let Some(bytes) = self.transaction.outcome(name).await? {
+            return Ok(Precedent::Kept(bytes));
+        }
+        let Some(horizon) = self.transaction.horizon().await? else { return Ok(Precedent::None) };
+        // The number counts beside a `first_sent` too, which may be from before the origin was restored.
+        let is_old = self.commit.first_sent.is_some_and(|first_sent| first_sent.seq <= horizon)
+            || self.transaction.highest_discarded(&name.sender).await?.is_some_and(|seq| name.seq <= seq);
+        Ok(if is_old { Precedent::MaybeDiscarded } else { Precedent::None })
+    }
+
+    /// Ends the savepoint under which the work was done, and undoes the work if the commit is rejected.
+    pub async fn end_savepoint<R>(
+        &mut self,
+        done: Result<R, Stop<T::Error>>,
+    ) -> Result<Result<R, Rejection>, T::Error> {
+        let done = match done {
+            Ok(done) => self.transaction.release().await.map(|()| done).map_err(Stop::from),
+            stopped => stopped,
+        };
+        let rejection = match done {
+            Ok(done) => return Ok(Ok(done)),
+            Err(Stop::Rejected(rejection)) => rejection,
+            Err(Stop::Refused(refusal)) => refusal.problem(self.authority).into(),
+            Err(Stop::Failed(error)) => return Err(error),
+        };
+        self.transaction.rollback().await?;
+        Ok(Err(rejection))
+    }
+
     pub async fn run(&mut self) -> Result<(Effects, Vec<Arc<Row>>), Stop<T::Error>> {
-        self.load_earlier().await?;
         self.validate().await?;
+        self.require_held_rows().await?;
         let rows = self.apply().await?;
-        self.transaction.release().await?;
         Ok((std::mem::take(&mut self.effects), rows))
+    }
+
+    /// Ends an attempt that has run out of time. The origin discards its whole transaction, and this ruling too.
+    pub fn require_time(&self) -> Result<(), Problem> {
+        if self.transaction.is_overdue() { Err(Problem::new(Code::TooSlow, "")) } else { Ok(()) }
     }
 
     /// The kept verdict again, with the rows as they are now.
@@ -99,11 +141,11 @@ impl<'a, T: Transaction> Attempt<'a, T> {
         Ok(Ok(rows))
     }
 
-    async fn load_earlier(&mut self) -> Result<(), Stop<T::Error>> {
+    pub async fn load_earlier(&mut self) -> Result<(), Stop<T::Error>> {
         let required = required(self.commit);
-        let followed: Vec<TransactionId> = self.commit.writes.iter().filter_map(follows).cloned().collect();
-        for id in required.iter().chain(&followed) {
+        for id in required.iter().chain(followed(self.commit)) {
             if !self.earlier.contains_key(id) {
+                self.require_time()?;
                 let effects = self.effects_of(id).await.map_err(Stop::Failed)?;
                 self.earlier.insert(id.clone(), effects);
             }
@@ -123,7 +165,7 @@ impl<'a, T: Transaction> Attempt<'a, T> {
     async fn effects_of(&mut self, id: &TransactionId) -> Result<Option<Effects>, T::Error> {
         let Ok(seq) = i64::try_from(id.seq) else { return Ok(None) };
         let sender = sender(self.authority, &id.client);
-        let kept = self.transaction.outcome(OutcomeKey { sender: &sender, seq }).await?;
+        let kept = self.transaction.outcome(OutcomeKey { sender, seq }).await?;
         Ok(match kept.as_deref().map(Kept::decode) {
             Some(Ok(Kept::Committed(effects))) => Some(effects),
             _ => None,
@@ -139,7 +181,7 @@ impl<'a, T: Transaction> Attempt<'a, T> {
             Operand::Value(value) => return Ok(value.clone()),
             Operand::KeyOf(key_of) => key_of,
         };
-        let effects = match other_transaction(key_of, self.commit) {
+        let effects = match self.commit.source_of(key_of) {
             Some(id) => self.committed(&id),
             None => Some(&self.effects),
         };
@@ -160,6 +202,7 @@ impl<'a, T: Transaction> Attempt<'a, T> {
         if let Some(sight) = self.seen.get(id) {
             return Ok(sight.clone());
         }
+        self.require_time()?;
         let stored = Arc::new(self.transaction.read(&grant.table, id).await?);
         self.read_bytes += stored.bytes();
         if self.read_bytes > MAX_READ_BYTES {
@@ -167,21 +210,18 @@ impl<'a, T: Transaction> Attempt<'a, T> {
                 Problem::too_large("bytes of rows that a commit reads and writes", MAX_READ_BYTES).into()
             );
         }
-        let readable = stored.values.is_some() && self.passes(&grant.table, id, &grant.read).await?;
+        let readable = self.passes(&stored, &grant.read).await?;
         let sight = Sight { shown: grant.show(&stored, readable), stored };
         self.seen.insert(id.clone(), sight.clone());
         Ok(sight)
     }
 
-    pub async fn passes(
-        &mut self,
-        table: &Arc<Table>,
-        id: &RowId,
-        rule: &Filter,
-    ) -> Result<bool, Stop<T::Error>> {
+    /// Whether the row is present and matches.
+    pub async fn passes(&mut self, row: &Row, rule: &Filter) -> Result<bool, Stop<T::Error>> {
         match rule.as_constant() {
+            _ if row.values.is_none() => Ok(false),
             Some(passes) => Ok(passes),
-            None => Ok(self.transaction.matches(table, id, rule).await?),
+            None => Ok(self.transaction.matches(row, rule).await?),
         }
     }
 }
@@ -192,32 +232,17 @@ pub fn follows(write: &Write) -> Option<&TransactionId> {
     follows.as_ref()
 }
 
-fn other_transaction(key_of: &KeyOf, commit: &Commit) -> Option<TransactionId> {
-    let own = key_of.client == commit.client && key_of.seq == commit.seq;
-    Some(TransactionId { client: key_of.client.clone()?, seq: key_of.seq? }).filter(|_| !own)
+/// The transactions that this one builds on if they have committed.
+pub fn followed(commit: &Commit) -> impl Iterator<Item = &TransactionId> {
+    let held = commit.held.iter().flat_map(|held| &held.rows).filter_map(|row| row.follows.as_ref());
+    commit.writes.iter().filter_map(follows).chain(held)
 }
 
 /// The transactions that must have committed for this one to stand.
 pub fn required(commit: &Commit) -> Vec<TransactionId> {
-    let mut ids = commit.needs.clone();
-    let mut note = |operand: &Operand| {
-        if let Operand::KeyOf(key_of) = operand {
-            ids.extend(other_transaction(key_of, commit));
-        }
-    };
-    commit.reads.iter().flat_map(|read| &read.key).for_each(&mut note);
-    commit.selections.iter().flat_map(|selection| &selection.except).flatten().for_each(&mut note);
-    for write in &commit.writes {
-        if let Write::Update { key, .. } | Write::Delete { key, .. } = write {
-            key.iter().for_each(&mut note);
-        }
-        if let Write::Insert { values, .. } | Write::Update { set: values, .. } = write {
-            values.0.iter().for_each(|(_, operand)| note(operand));
-        }
-    }
     let chains = commit.reads.iter().filter_map(|read| read.through.as_ref());
-    ids.extend(chains.flat_map(|through| [through.first.clone(), through.last.clone()]));
-    ids
+    let chained = chains.flat_map(|through| [through.first.clone(), through.last.clone()]);
+    commit.needs.iter().cloned().chain(commit.key_sources()).chain(chained).collect()
 }
 
 /// A commit stays committed after its table is dropped, re-keyed or closed to the caller.

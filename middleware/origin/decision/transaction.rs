@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use super::refusal::Refusal;
+use super::reuse::{Claim, Fate};
 use crate::schema::filter::Filter;
 use crate::schema::query::Query;
-use crate::schema::{Column, Key, Problem, Row, RowId, Table, Value};
+use crate::schema::{Column, Key, Position, Problem, Row, RowId, Table, Value};
 
 /// Names a kept outcome.
-#[derive(Clone, Copy, Debug)]
-pub struct OutcomeKey<'a> {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct OutcomeKey {
     /// Who sent it: a hash of the user and the client, of one size however long their names are.
-    pub sender: &'a [u8; 16],
+    pub sender: [u8; 16],
     /// Never negative.
     pub seq: i64,
 }
@@ -45,8 +46,20 @@ pub trait Transaction {
     /// The row, or its absence.
     async fn read(&mut self, table: &Arc<Table>, id: &RowId) -> Step<Row, Self::Error>;
 
-    /// Whether the row is present and matches. Never called with a constant filter.
-    async fn matches(&mut self, table: &Arc<Table>, id: &RowId, filter: &Filter) -> Step<bool, Self::Error>;
+    /// Whether a present row, just read, matches. Never called with a constant filter.
+    async fn matches(&mut self, row: &Row, filter: &Filter) -> Step<bool, Self::Error>;
+
+    /// Fixes what the rule's subqueries give, just before a write to the table.
+    async fn freeze(&mut self, table: &Arc<Table>, rule: &Filter) -> Step<(), Self::Error>;
+
+    /// As `matches`, after that write, with the subqueries as they were fixed.
+    async fn matches_frozen(&mut self, row: &Row, rule: &Filter) -> Step<bool, Self::Error>;
+
+    /// What has become of each row, whose sender has seen the position `seen`. A moot claim may get any answer.
+    async fn fates(&mut self, seen: Position, claims: &[Claim<'_>]) -> Step<Vec<Fate>, Self::Error>;
+
+    /// Whether the transaction has held its locks for as long as this commit may.
+    fn is_overdue(&self) -> bool;
 
     /// Visits the query's rows, without holding them all.
     async fn scan(&mut self, query: &Query, visit: &mut (dyn FnMut(Row) + Send)) -> Step<(), Self::Error>;
@@ -71,10 +84,10 @@ pub trait Transaction {
     /// Undoes everything since the savepoint, and ends it.
     async fn rollback(&mut self) -> Result<(), Self::Error>;
 
-    async fn outcome(&mut self, key: OutcomeKey<'_>) -> Result<Option<Vec<u8>>, Self::Error>;
+    async fn outcome(&mut self, key: OutcomeKey) -> Result<Option<Vec<u8>>, Self::Error>;
 
     /// Keeps an outcome, with the time and a position no earlier than any that a client has seen.
-    async fn record(&mut self, key: OutcomeKey<'_>, outcome: &[u8]) -> Result<(), Self::Error>;
+    async fn record(&mut self, key: OutcomeKey, outcome: &[u8]) -> Result<(), Self::Error>;
 
     /// The highest position number among the outcomes that were discarded, if any were.
     async fn horizon(&mut self) -> Result<Option<u64>, Self::Error>;

@@ -1,15 +1,28 @@
-//! Checks that what a transaction read is still so, in its sender's view.
+//! Checks a transaction before it writes: that it could be allowed, and that what it read is still so.
 
 use super::Transaction;
 use super::attempt::{Attempt, Stop};
+use super::rule::WriteRule;
 use crate::origin::Rejection;
+use crate::origin::authority::Authority;
 use crate::sabotage;
-use crate::schema::message::{Read, SelectionRead};
+use crate::schema::message::{Commit, Read, SelectionRead};
 use crate::schema::tag::Coverage;
 use crate::schema::{Code, Problem, Row, RowId, Set, Tag};
 
+/// Refuses before anything runs, so that a caller who may write no row costs nothing, and learns nothing
+/// from constraints.
+pub fn screen(commit: &Commit, authority: &Authority) -> Result<(), Problem> {
+    commit.writes.iter().try_for_each(|write| {
+        let rule = WriteRule::of(write, authority.grant(write.table())?);
+        if rule.filter.as_constant() == Some(false) { Err(rule.refusal()) } else { Ok(()) }
+    })
+}
+
 impl<T: Transaction> Attempt<'_, T> {
     pub async fn validate(&mut self) -> Result<(), Stop<T::Error>> {
+        screen(self.commit, self.authority)?;
+        self.load_earlier().await?;
         if sabotage::switched_off("tags") {
             return Ok(());
         }
@@ -48,6 +61,7 @@ impl<T: Transaction> Attempt<'_, T> {
     }
 
     async fn selection_stands(&mut self, read: &SelectionRead) -> Result<bool, Stop<T::Error>> {
+        self.require_time()?;
         let query = self.authority.query(&read.selection)?;
         let grant = self.authority.grant(&read.selection.table)?;
         let except: Set<RowId> =

@@ -72,7 +72,7 @@ SELECT json_build_object(
     'logged', relpersistence = 'p',
     'identity', relreplident,
     'owned', pg_has_role(relowner, 'USAGE')
-        AND EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}' AND pg_has_role(pubowner, 'USAGE')),
+        AND NOT EXISTS (SELECT FROM pg_publication WHERE pubname = '{state}' AND NOT pg_has_role(pubowner, 'USAGE')),
     -- These are NULL for a table that has just been dropped.
     'readable', (has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(relation.oid, 'SELECT')) IS TRUE,
     'lockable', has_any_column_privilege(relation.oid, 'UPDATE') IS TRUE,

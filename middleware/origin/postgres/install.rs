@@ -9,7 +9,10 @@ use super::publication::Publication;
 use super::relation::Relation;
 use crate::schema::quote;
 
-const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/origin/postgres/001_state.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../../migrations/origin/postgres/001_state.sql"),
+    include_str!("../../../migrations/origin/postgres/002_deletions.sql"),
+];
 /// The first half of the key of each of our advisory locks: "hotc".
 pub const LOCK_CLASS: i32 = 0x686f_7463;
 const INSTALL_LOCK: i32 = 0;
@@ -69,7 +72,7 @@ async fn format_version(connection: &Connection, state: &str) -> Result<usize, F
     Ok(format)
 }
 
-async fn check(connection: &Connection, address: &Address) -> Result<(), Fault> {
+pub async fn check(connection: &Connection, address: &Address) -> Result<(), Fault> {
     let row = connection
         .row(
             "SELECT current_setting('wal_level') = 'logical', \
@@ -145,26 +148,43 @@ async fn load(connection: &Connection, scope: &Scope<'_>, previous: &Layout) -> 
         "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL search_path = pg_catalog; {FINGERPRINT}; \
          SELECT id FROM {state}.origin; {}; {}",
         Publication::query(state),
-        include_str!("catalog.sql").replace("{state}", state)
+        describe(state)
     );
-    let mut attempts = 1..LOAD_ATTEMPTS;
-    let results = loop {
-        match connection.run(&sql).await {
-            // A migration holds a table's lock, or has dropped something that the snapshot still shows.
-            Err(fault) if ["55P03", "XX000"].contains(&fault.code()) && attempts.next().is_some() => {}
-            result => break result?,
-        }
-    };
+    let results = run_beside_migrations(connection, &sql).await?;
     let [_, _, fingerprint, origin, publication, described] =
         <[Rows; 6]>::try_from(results).map_err(|_| Fault::garbled())?;
     let only = |rows: &Rows| field(rows.first().ok_or_else(Fault::garbled)?, 0);
-    let relation = |row| serde_json::from_str(&field::<String>(row, 0)?).map_err(|_| Fault::garbled());
-    let relations: Vec<Relation> = described.iter().map(relation).collect::<Result<_, _>>()?;
+    let relations = relations(&described)?;
     Ok(Survey {
         layout: Layout::new(only(&origin)?, &relations, scope, previous),
         publication: Publication::parse(&publication, state)?,
         fingerprint: only(&fingerprint)?,
     })
+}
+
+/// The query that gives [`relations`].
+pub fn describe(state: &str) -> String {
+    include_str!("catalog.sql").replace("{state}", state)
+}
+
+pub fn relations(described: &Rows) -> Result<Vec<Relation>, Fault> {
+    let relation = |row| serde_json::from_str(&field::<String>(row, 0)?).map_err(|_| Fault::garbled());
+    described.iter().map(relation).collect()
+}
+
+pub async fn run_beside_migrations(connection: &Connection, sql: &str) -> Result<Vec<Rows>, Fault> {
+    let mut attempts = 1..LOAD_ATTEMPTS;
+    loop {
+        match connection.run(sql).await {
+            // A migration holds a table's lock, or has dropped something that the snapshot still shows.
+            Err(fault) if ["55P03", "XX000"].contains(&fault.code()) && attempts.next().is_some() => {}
+            result => return result,
+        }
+    }
+}
+
+pub async fn has_state(connection: &Connection, state: &str) -> Result<bool, Fault> {
+    Ok(!connection.rows(&format!("SELECT FROM pg_namespace WHERE nspname = '{state}'")).await?.is_empty())
 }
 
 pub async fn uninstall(connection: &Connection, address: &Address, keep_state: bool) -> Result<(), Fault> {
@@ -182,9 +202,7 @@ pub async fn uninstall(connection: &Connection, address: &Address, keep_state: b
         tokio::time::sleep(SLOT_LINGER / 100).await;
     }
     let mut sql = format!("DROP PUBLICATION IF EXISTS {state};");
-    if !keep_state
-        && !connection.rows(&format!("SELECT FROM pg_namespace WHERE nspname = '{state}'")).await?.is_empty()
-    {
+    if !keep_state && has_state(connection, state).await? {
         format_version(connection, state).await?;
         sql += &format!("DROP SCHEMA {state} CASCADE");
     }

@@ -3,7 +3,11 @@
 mod address;
 mod commit;
 mod connection;
+mod deadline;
+mod deletions;
 mod dial;
+mod footprint;
+mod frozen_rule;
 mod gaps;
 mod history;
 mod horizon;
@@ -15,11 +19,13 @@ mod outcomes;
 mod parameters;
 mod pending;
 mod pool;
+mod preview;
 mod publication;
 mod read;
 mod refusal;
 mod relation;
 mod session;
+mod shares;
 mod sql;
 mod stream;
 #[cfg(test)]
@@ -33,6 +39,7 @@ mod wire;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::{Mutex, RwLock};
@@ -40,20 +47,26 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use super::authority::Authority;
+use super::lock_time::LockTime;
 use super::{Feed, History, Origin, OriginError, OriginOptions, Outcome, Snapshot, Wanted};
-use crate::schema::Position;
 use crate::schema::message::Commit;
 use crate::schema::query::Query;
+use crate::schema::{Catalog, Position};
 use address::Address;
 pub use connection::Connection;
+use connection::Fault;
+use deletions::Deletions;
 use history::Ring;
 use horizon::{Demand, Horizon};
 use layout::Layout;
 use pool::Pool;
 use session::Session;
+use shares::Shares;
 
 const READERS: u32 = 8;
 const WRITERS: u32 = 4;
+/// A commit locks only its own rows, and takes a round trip for each write.
+const COMMIT_TIME: Duration = Duration::from_secs(10);
 /// The messages that may wait for the station.
 const FEED_QUEUE: usize = 4;
 
@@ -63,6 +76,9 @@ struct Shared {
     options: OriginOptions,
     readers: Pool,
     writers: Pool,
+    shares: Shares,
+    lock_time: LockTime,
+    deletions: Deletions,
     /// As of the latest batch.
     layout: RwLock<Arc<Layout>>,
     ring: Mutex<Ring>,
@@ -79,12 +95,34 @@ pub struct PostgresOrigin {
     tasks: Mutex<JoinSet<()>>,
 }
 
+/// Starts the first session. A slot can only be tried once the rest is there, so a failure takes that back.
+async fn attach(shared: &Arc<Shared>) -> Result<Session, Fault> {
+    let (address, connection) = (&shared.address, Connection::open(&shared.address).await?);
+    let was_attached = install::has_state(&connection, &address.state).await?;
+    let started = Session::start(shared.clone()).await.and_then(|session| {
+        preview::require_tables(&session.layout.catalog, address, &shared.options.tables).map(|()| session)
+    });
+    if started.is_err() && !was_attached {
+        // It refuses if another station has attached meanwhile.
+        let _ = install::uninstall(&connection, address, false).await;
+    }
+    started
+}
+
 impl PostgresOrigin {
+    /// The catalog that [`Self::open`] would serve, but for the origin's id. It changes nothing.
+    pub async fn preview(url: &str, options: &OriginOptions) -> Result<Arc<Catalog>, String> {
+        preview::catalog(&Address::parse(url)?, &options.tables).await.map_err(|fault| fault.to_string())
+    }
+
     pub async fn open(url: &str, options: OriginOptions) -> Result<PostgresOrigin, String> {
         let address = Arc::new(Address::parse(url)?);
         let shared = Arc::new(Shared {
             readers: Pool::new(address.clone(), READERS),
             writers: Pool::new(address.clone(), WRITERS),
+            shares: Shares::new(WRITERS as usize / 2),
+            lock_time: LockTime::new(options.commit_time.unwrap_or(COMMIT_TIME)),
+            deletions: Deletions::default(),
             address,
             options,
             layout: RwLock::default(),
@@ -93,18 +131,7 @@ impl PostgresOrigin {
             untrimmed: AtomicU64::default(),
             trim_due: Notify::new(),
         });
-        let session = Session::start(shared.clone()).await.map_err(|fault| fault.to_string())?;
-        let catalog = &session.layout.catalog;
-        for given in &shared.options.tables {
-            let name = given.strip_prefix(&format!("{}.", shared.address.home())).unwrap_or(given);
-            if catalog.table(name).is_none()
-                && !catalog.skipped.iter().any(|table| table.name.eq_ignore_ascii_case(name))
-            {
-                return Err(format!(
-                    "there is no table {given:?} to serve; correct the name, as schema.table outside public"
-                ));
-            }
-        }
+        let session = attach(&shared).await.map_err(|fault| fault.to_string())?;
         *shared.layout.write() = session.layout.clone();
         let mut tasks = JoinSet::new();
         tasks.spawn(upkeep::flush(shared.clone()));

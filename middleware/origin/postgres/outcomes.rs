@@ -8,16 +8,10 @@ use super::types::{bytes_literal, unhex};
 use crate::origin::decision::OutcomeKey;
 use crate::schema::Map;
 
-pub type Name = ([u8; 16], i64);
-
-pub fn name(key: OutcomeKey<'_>) -> Name {
-    (*key.sender, key.seq)
-}
-
 #[derive(Default)]
 pub struct Outcomes {
     /// What is kept, or that nothing is, for each name that was looked up.
-    pub known: Map<Name, Option<Vec<u8>>>,
+    pub known: Map<OutcomeKey, Option<Vec<u8>>>,
     pub horizon: Option<u64>,
     pub highest_discarded: Map<[u8; 16], i64>,
     added: Vec<String>,
@@ -25,8 +19,8 @@ pub struct Outcomes {
 
 impl Outcomes {
     /// One statement, so that no outcome is discarded between the reading of it and of the horizon.
-    pub fn lookup(state: &str, names: &[Name]) -> String {
-        let tuple = |(at, (sender, seq)): (usize, &Name)| {
+    pub fn lookup(state: &str, names: &[OutcomeKey]) -> String {
+        let tuple = |(at, OutcomeKey { sender, seq }): (usize, &OutcomeKey)| {
             format!("({at}, {}::bytea, {seq}::int8)", bytes_literal(sender))
         };
         let tuples: Vec<String> = names.iter().enumerate().map(tuple).collect();
@@ -38,18 +32,23 @@ impl Outcomes {
         )
     }
 
-    pub fn learn(&mut self, names: &[Name], rows: Rows) -> Result<(), Fault> {
+    pub fn learn(&mut self, names: &[OutcomeKey], rows: Rows) -> Result<(), Fault> {
         for row in &rows {
             let name = names.get(field::<usize>(row, 0)?).ok_or_else(Fault::garbled)?;
             self.known.insert(*name, row.try_get(1)?.and_then(unhex));
-            self.highest_discarded.extend(field(row, 2).ok().map(|seq: i64| (name.0, seq)));
+            self.highest_discarded.extend(field(row, 2).ok().map(|seq: i64| (name.sender, seq)));
             self.horizon = field(row, 3).ok();
         }
         Ok(())
     }
 
-    pub fn add(&mut self, name: Name, outcome: &[u8]) {
-        self.added.push(format!("({}, {}, {})", bytes_literal(&name.0), name.1, bytes_literal(outcome)));
+    pub fn add(&mut self, name: OutcomeKey, outcome: &[u8]) {
+        self.added.push(format!(
+            "({}, {}, {})",
+            bytes_literal(&name.sender),
+            name.seq,
+            bytes_literal(outcome)
+        ));
         self.known.insert(name, Some(outcome.to_vec()));
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::deletions::{Deleted, Deleter};
 use super::layout::{Layout, Served};
 use super::stream::{Cell, Change, Relation, Transaction};
 use crate::origin::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
@@ -23,6 +24,7 @@ pub struct Pending {
     /// The transactions that have not yet been seen to be visible.
     pub xids: Vec<u32>,
     pub tables: Map<Arc<str>, Changed>,
+    pub deleted: Deleted,
     doubted: Set<Arc<str>>,
     bytes: usize,
 }
@@ -61,14 +63,22 @@ impl Pending {
         for served in transaction.doubted.iter().filter_map(|relation| layout.holding(*relation)) {
             self.doubt(&served.table.name);
         }
+        let deleter = Deleter { position: transaction.end, xid: transaction.xid.unwrap_or_default() };
+        for served in transaction.thinned.iter().filter_map(|relation| layout.holding(*relation)) {
+            self.deleted.note(&served.table.name, None, deleter);
+        }
         let mut places = Places::default();
         for change in &transaction.changes {
             let Some(served) = layout.holding(change.relation.oid) else { continue };
-            if !self.doubted.contains(&served.table.name) {
-                match places.decode(served, change) {
-                    Some(decoded) => self.apply(served, decoded),
-                    None => self.doubt(&served.table.name),
-                }
+            let (name, decoded) = (&served.table.name, places.decode(served, change));
+            let left = decoded.as_ref().and_then(|decoded| decoded.left.as_deref());
+            if left.is_some() || change.new.is_none() {
+                self.deleted.note(name, left, deleter);
+            }
+            match decoded {
+                _ if self.doubted.contains(name) => {}
+                Some(decoded) => self.apply(served, decoded),
+                None => self.doubt(name),
             }
         }
     }

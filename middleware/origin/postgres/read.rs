@@ -66,6 +66,8 @@ pub struct Cursor<'a> {
     served: &'a Served,
     declaration: Option<String>,
     deadline: Instant,
+    /// How long a page may wait for a lock, where that is less than usual.
+    pub lock_wait: Option<Duration>,
     /// How many rows the last page was asked for.
     asked: usize,
     pub rows: usize,
@@ -81,6 +83,7 @@ impl<'a> Cursor<'a> {
             served,
             declaration,
             deadline: Instant::now() + time,
+            lock_wait: None,
             asked: 0,
             rows: 0,
             bytes: 0,
@@ -94,7 +97,8 @@ impl<'a> Cursor<'a> {
             .bytes
             .checked_div(self.rows)
             .map_or(FIRST_PAGE_ROWS, |each| bytes.min(PAGE_BYTES) / each + 1);
-        let limits = time_limits(self.deadline.saturating_duration_since(Instant::now()));
+        let mut limits = time_limits(self.deadline.saturating_duration_since(Instant::now()));
+        limits.extend(self.lock_wait.map(|wait| format!("SET LOCAL lock_timeout = {};", wait.as_millis())));
         format!("{limits} {} FETCH {} FROM page;", self.declaration.take().unwrap_or_default(), self.asked)
     }
 
@@ -114,14 +118,15 @@ pub fn time_limits(time: Duration) -> String {
     format!("SET LOCAL statement_timeout = {ms}; SET LOCAL lock_timeout = {};", ms / 2)
 }
 
+pub fn ran_too_long() -> Problem {
+    Problem::new(Code::TooSlow, "the filter ran too long at the origin; narrow it, or add an index")
+}
+
 /// The problem with a filter that PostgreSQL refused, if the filter is at fault.
 pub fn filter_problem(fault: &Fault) -> Option<Problem> {
     let Fault::Database(error) = fault else { return None };
     match fault.code() {
-        "57014" => Some(Problem::new(
-            Code::TooSlow,
-            "the filter ran too long at the origin; narrow it, or add an index",
-        )),
+        "57014" => Some(ran_too_long()),
         code if ["22", "0A", "54", "42883", "42804", "42725", "42P22", "42601"]
             .iter()
             .any(|class| code.starts_with(class)) =>

@@ -163,6 +163,8 @@ impl Session {
     async fn send_batch(&mut self, feed: &mpsc::Sender<Feed>) -> Result<(), Fault> {
         self.complete().await?;
         let position = Position { seq: self.pending.end, mark: self.connection.server.mark };
+        let deleted = std::mem::take(&mut self.pending.deleted);
+        self.shared.deletions.record(&self.connection, &self.layout.state, deleted, position.seq).await?;
         let (rows, doubted) =
             std::mem::replace(&mut self.pending, Pending::starting_at(position.seq)).finish();
         let previous = std::mem::replace(&mut *self.shared.layout.write(), self.layout.clone());

@@ -1,6 +1,7 @@
 //! Filters and keys as PostgreSQL's SQL. Values go in as literals, which take the type of their column.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::layout::{Layout, Served, ServedColumn};
@@ -12,15 +13,27 @@ use crate::schema::{Code, Column, Dialect, Problem, Table, Value, quote};
 
 /// `FROM ... WHERE ... ORDER BY ... LIMIT ...`.
 pub fn query(layout: &Layout, query: &Query) -> Result<String, Problem> {
-    let style = Style { layout, moving: Cell::new(false) };
+    let style = Style::new(layout);
     let sql = query.to_sql(&style, &layout.catalog);
     style.checked(sql)
 }
 
 pub fn filter(layout: &Layout, table: &Table, filter: &Filter) -> Result<String, Problem> {
-    let (style, mut sql) = (Style { layout, moving: Cell::new(false) }, Sql::default());
+    let (style, mut sql) = (Style::new(layout), Sql::default());
     filter.to_sql(table, &style, &layout.catalog, &mut sql);
     style.checked(sql)
+}
+
+/// The same with each table under its served name, so that something else can stand in for the outer one.
+/// Also gives the places of the columns that this must have.
+pub fn aliased_filter(
+    layout: &Layout,
+    table: &Table,
+    filter: &Filter,
+) -> Result<(String, BTreeSet<usize>), Problem> {
+    let (style, mut sql) = (Style { stood_in_for: Some(&table.name), ..Style::new(layout) }, Sql::default());
+    filter.to_sql(table, &style, &layout.catalog, &mut sql);
+    Ok((style.checked(sql)?, style.needed.take()))
 }
 
 /// The tables that a query reads.
@@ -32,7 +45,7 @@ pub fn tables(query: &Query) -> Vec<Arc<str>> {
 /// the table would look empty.
 pub fn hold<'a>(layout: &Layout, tables: impl IntoIterator<Item = &'a Arc<str>>) -> String {
     let served = tables.into_iter().filter_map(|name| layout.named(name));
-    let sources = served.map(|served| served.source.as_str()).collect::<std::collections::BTreeSet<_>>();
+    let sources = served.map(|served| served.source.as_str()).collect::<BTreeSet<_>>();
     match sources.is_empty() {
         true => String::new(),
         false => format!("LOCK {} IN ACCESS SHARE MODE;", Vec::from_iter(sources).join(", ")),
@@ -93,9 +106,16 @@ struct Style<'a> {
     layout: &'a Layout,
     /// A literal such as `'now'` was met, whose rows would change with no write to tell of it.
     moving: Cell<bool>,
+    stood_in_for: Option<&'a str>,
+    /// The columns of that table that were named.
+    needed: RefCell<BTreeSet<usize>>,
 }
 
-impl Style<'_> {
+impl<'a> Style<'a> {
+    fn new(layout: &'a Layout) -> Style<'a> {
+        Style { layout, moving: Cell::new(false), stood_in_for: None, needed: RefCell::default() }
+    }
+
     fn checked(&self, sql: Sql) -> Result<String, Problem> {
         let detail = "a filter cannot follow the clock ('now', 'today'); pass the time as a parameter";
         if self.moving.get() { Err(Problem::new(Code::BadFilter, detail)) } else { Ok(sql.text) }
@@ -108,10 +128,18 @@ impl SqlStyle for Style<'_> {
     }
 
     fn table(&self, table: &Table) -> String {
-        self.layout.named(&table.name).map_or_else(|| quote(&table.name), |served| served.source.clone())
+        let source =
+            self.layout.named(&table.name).map_or_else(|| quote(&table.name), |served| served.source.clone());
+        if self.stood_in_for.is_some() { format!("{source} AS {}", quote(&table.name)) } else { source }
     }
 
     fn column(&self, table: &Table, column: &Column) -> String {
+        if let Some(outer) = self.stood_in_for {
+            self.needed
+                .borrow_mut()
+                .extend(table.column_index(&column.name).filter(|_| *table.name == *outer));
+            return format!("{}.{}", quote(&table.name), quote(&column.name));
+        }
         let served = self.layout.named(&table.name);
         format!("{}.{}", served.map_or("", |served| &served.sql_name), quote(&column.name))
     }

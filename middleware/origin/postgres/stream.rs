@@ -58,6 +58,8 @@ pub struct Transaction {
     pub changes: Vec<Change>,
     /// Relations that were truncated, or changed too much to list.
     pub doubted: Set<u32>,
+    /// Those among them that lost rows.
+    pub thinned: Set<u32>,
     pub bytes: usize,
     /// The changes and their bytes, by relation.
     sizes: Map<u32, (usize, usize)>,
@@ -67,6 +69,7 @@ impl Transaction {
     fn push(&mut self, change: Change, bytes: usize) {
         let oid = change.relation.oid;
         if self.doubted.contains(&oid) {
+            self.thinned.extend(change.new.is_none().then_some(oid));
             return;
         }
         let bytes = bytes + size_of::<Change>() + change.relation.columns.len() * size_of::<Cell>();
@@ -76,7 +79,8 @@ impl Transaction {
         self.changes.push(change);
         if size.0 > MAX_BATCH_ROWS || self.bytes > MAX_BATCH_BYTES {
             self.bytes -= size.1;
-            self.changes.retain(|change| change.relation.oid != oid);
+            let dropped = self.changes.extract_if(.., |change| change.relation.oid == oid);
+            self.thinned.extend(dropped.filter(|change| change.new.is_none()).map(|_| oid));
             self.doubted.insert(oid);
         }
     }
@@ -197,7 +201,9 @@ impl Decoder {
             b'T' => {
                 let (count, _options) = (message.try_get_u32().ok()?, message.try_get_u8().ok()?);
                 for _ in 0..count {
-                    self.open.doubted.insert(message.try_get_u32().ok()?);
+                    let oid = message.try_get_u32().ok()?;
+                    self.open.doubted.insert(oid);
+                    self.open.thinned.insert(oid);
                 }
             }
             _ => {}

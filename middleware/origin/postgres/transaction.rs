@@ -4,40 +4,37 @@
 //! the rows that are likely to be asked for next. So a commit takes two round trips, and one more per write.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::connection::{Connection, Fault, Rows, field, flag};
+use super::deadline::{Deadline, LOCK_WAIT};
+use super::footprint::Footprint;
+use super::frozen_rule::{self, FrozenRule};
 use super::horizon::{self, Horizon};
 use super::layout::{Layout, Served};
-use super::outcomes::{self, Name, Outcomes};
-use super::read::{Cursor, Lookups, filter_problem, take_horizon};
+use super::outcomes::Outcomes;
+use super::read::{Cursor, Lookups, filter_problem, ran_too_long, take_horizon};
 use super::refusal;
 use super::sql;
 use super::types::Kind;
+use super::{Shared, deletions, mark};
 use crate::origin::MAX_READ_BYTES;
-use crate::origin::decision::{self, Assignments, OutcomeKey, Step, Transaction, plain_sum};
+use crate::origin::decision::{self, Assignments, Claim, Fate, OutcomeKey, Step, Transaction, plain_sum};
 use crate::schema::filter::{Filter, NoSets, Verdict};
 use crate::schema::query::Query;
-use crate::schema::{Code, Column, Key, Map, Problem, Row, RowId, Table, Value, quote};
+use crate::schema::{Code, Column, Key, Map, Position, Problem, Row, RowId, Table, Value, quote};
 
-pub const LOCK_WAIT: &str = "SET LOCAL lock_timeout = '10s';";
 /// How many of a table's last columns may be newer than a chain of queued transactions.
 const ADDED_COLUMNS: usize = 3;
 
-/// The rows that a commit names by keys that are known beforehand.
-#[derive(Default)]
-pub struct Footprint {
-    pub reads: Vec<RowId>,
-    /// One entry per write.
-    pub writes: Vec<Option<RowId>>,
-}
-
 pub struct Open<'a> {
+    shared: &'a Shared,
     connection: &'a Connection,
     layout: &'a Layout,
-    filter_time: Duration,
-    /// Whether the transaction writes, and so locks what it reads against writers that are not serializable.
-    locking: bool,
+    /// Set if the transaction writes, and so locks what it reads against writers that are not serializable.
+    deadline: Option<Deadline>,
+    /// When this commit's selections must have ended.
+    filters_end: Instant,
     queued: String,
     outcomes: Outcomes,
     /// Whether the database has constraints that are checked at the end of a transaction.
@@ -47,9 +44,14 @@ pub struct Open<'a> {
     followed: bool,
     /// The rows read since the last write, whose triggers may have changed any of them.
     rows: Map<RowId, Option<Arc<Row>>>,
+    /// The rows that were read without a lock, as they were before this commit.
+    glanced: Map<RowId, Option<Arc<Row>>>,
     /// The rows that this commit has written, until they have been read again.
     written: Vec<RowId>,
     writes: usize,
+    /// The rule for the next write, and what must go with that write.
+    frozen: Option<FrozenRule>,
+    before_write: String,
 }
 
 /// What a transaction does before it begins.
@@ -58,36 +60,20 @@ pub struct Opening<'a> {
     pub locks: String,
     /// Every table that it may read.
     pub tables: Vec<Arc<str>>,
-    pub outcomes: &'a [Name],
+    pub outcomes: &'a [OutcomeKey],
     pub locking: bool,
     pub grouped: bool,
 }
 
 impl<'a> Open<'a> {
     pub async fn begin(
+        shared: &'a Shared,
         connection: &'a Connection,
         layout: &'a Layout,
-        filter_time: Duration,
         opening: &Opening<'_>,
         footprint: &'a Footprint,
     ) -> Result<Open<'a>, Fault> {
         let Opening { locks, tables, outcomes: names, locking, grouped } = opening;
-        let (queued, outcomes, rows, written) = Default::default();
-        let (locking, defers, followed, writes) = (*locking, false, false, 0);
-        let mut open = Open {
-            connection,
-            layout,
-            filter_time,
-            locking,
-            queued,
-            outcomes,
-            defers,
-            footprint,
-            followed,
-            rows,
-            written,
-            writes,
-        };
         let kept = if names.is_empty() {
             "SELECT WHERE false;".into()
         } else {
@@ -98,57 +84,95 @@ impl<'a> Open<'a> {
         } else {
             "SELECT false;"
         };
+        let access = if *locking { "READ WRITE" } else { "READ ONLY" };
+        let (waiting, holding) = (lock_wait(), sql::hold(layout, tables));
         // A scan of a small table would take a predicate lock on all of it.
-        let access = if locking { "READ WRITE" } else { "READ ONLY" };
-        let (lookups, holding) = (open.footprint_lookups(), sql::hold(layout, tables));
-        let (mut results, is_whole) = connection
-            .run_bounded(
-                &format!(
-                    "BEGIN; {LOCK_WAIT} {locks} {kept} {deferred} COMMIT; \
-             BEGIN ISOLATION LEVEL SERIALIZABLE, {access}; {LOCK_WAIT} SET LOCAL enable_seqscan = off; {holding} {}",
-                    lookups.sql
-                ),
-                MAX_READ_BYTES,
-            )
-            .await?;
+        let beginning = format!(
+            "BEGIN; {waiting} {locks} {kept} {deferred} COMMIT; \
+             BEGIN ISOLATION LEVEL SERIALIZABLE, {access}; {waiting} SET LOCAL enable_seqscan = off; {holding}"
+        );
+        let mut lookups = footprint.lookups(layout, *locking);
+        lookups.add(layout, footprint.only_held(), "");
+        let limits = if *locking { Deadline::first_settings(shared.lock_time) } else { "SELECT;".into() };
+        let looking_up = format!("{limits} {}", lookups.sql);
+        // Two messages in one round trip. The first one's reply tells when the second begins to lock rows.
+        let (begun, looked_up) = tokio::join!(
+            biased;
+            async { connection.run(&beginning).await.map(|results| (results, Instant::now())) },
+            connection.run_bounded(&looking_up, MAX_READ_BYTES)
+        );
+        let ((begun, locked_at), (mut results, is_whole)) = (begun?, looked_up?);
         let rows = lookups.take(&mut results)?;
+        let mut earlier = begun.into_iter().rev().skip(4 + usize::from(!holding.is_empty()));
+        let defers = earlier.next().is_some_and(|rows| rows.iter().any(|row| flag(row, 0)));
+        let mut outcomes = Outcomes::default();
+        outcomes.learn(names, earlier.next().ok_or_else(Fault::garbled)?)?;
         // Otherwise the first read asks again, and rejects the commit.
-        if is_whole {
-            open.rows = rows;
-        }
-        let mut earlier = results.into_iter().rev().skip(4 + usize::from(!holding.is_empty()));
-        open.defers = earlier.next().is_some_and(|rows| rows.iter().any(|row| flag(row, 0)));
-        open.outcomes.learn(names, earlier.next().ok_or_else(Fault::garbled)?)?;
-        Ok(open)
+        let mut rows = if is_whole { rows } else { Map::default() };
+        let glanced = footprint.only_held().filter_map(|id| rows.remove_entry(id)).collect();
+        Ok(Open {
+            shared,
+            connection,
+            layout,
+            deadline: locking.then(|| Deadline::new(shared.lock_time, locked_at)),
+            filters_end: locked_at,
+            queued: String::new(),
+            outcomes,
+            defers,
+            footprint,
+            followed: false,
+            rows,
+            glanced,
+            written: Vec::new(),
+            writes: 0,
+            frozen: None,
+            before_write: String::new(),
+        })
     }
 
-    /// Comes before each commit.
-    pub fn turn_to(&mut self, footprint: &'a Footprint, followed: bool) {
+    /// Comes before each commit, whose selections share `filter_time`.
+    pub fn turn_to(&mut self, footprint: &'a Footprint, followed: bool, filter_time: Duration) {
+        if !std::ptr::eq(footprint, self.footprint) {
+            self.deadline.iter_mut().for_each(Deadline::shorten);
+            self.glanced.clear();
+        }
         (self.footprint, self.followed, self.writes) = (footprint, followed, 0);
+        self.filters_end = Instant::now() + filter_time;
         self.written.clear();
+    }
+
+    /// Whether another commit may join those decided so far.
+    pub fn takes_more(&self) -> bool {
+        self.deadline.as_ref().map_or_else(|| Instant::now() < self.filters_end, Deadline::takes_more)
     }
 
     /// Returns the horizon after the commit, and whether the commit flushed the WAL.
     pub async fn commit(mut self) -> Result<(Horizon, bool), Fault> {
         let insertion = self.outcomes.insertion(&self.layout.state);
         let flushes = insertion.is_some() || !self.written.is_empty();
-        // COMMIT would roll a failed transaction back and report no error, but a SELECT does report one.
-        let check = insertion.unwrap_or_else(|| "SELECT;".into());
-        let mut results =
-            self.run(&format!("{check} COMMIT; SELECT pg_advisory_unlock_all(); {}", horizon::QUERY)).await?;
+        // COMMIT would run deferred triggers with no time limit, and roll a failed transaction back with no error.
+        let (insertion, end) = (insertion.unwrap_or_default(), "SET CONSTRAINTS ALL IMMEDIATE; COMMIT");
+        let mut results = self
+            .run(&format!("{insertion} {end}; SELECT pg_advisory_unlock_all(); {}", horizon::QUERY))
+            .await?;
         Ok((take_horizon(&mut results, self.connection)?, flushes))
     }
 
     /// As a message of their own: the server may refuse the next one whole, as for a character that its encoding
     /// lacks, and the savepoints would then be another commit's.
     async fn send_queued(&mut self) -> Result<(), Fault> {
-        let queued = std::mem::take(&mut self.queued);
+        let mut queued = std::mem::take(&mut self.queued);
+        queued.extend(self.deadline.as_mut().and_then(Deadline::due_settings));
         if queued.is_empty() { Ok(()) } else { self.connection.send(&queued).await }
     }
 
     async fn run(&mut self, sql: &str) -> Result<Vec<Rows>, Fault> {
         self.send_queued().await?;
         self.connection.run(sql).await
+    }
+
+    async fn gives_a_row(&mut self, sql: &str) -> Step<bool, Fault> {
+        Ok(self.run(sql).await.map_err(blame_filter)?.pop().is_some_and(|rows| !rows.is_empty()))
     }
 
     /// Runs statements that give users' rows, and rejects the commit if those are too large.
@@ -167,16 +191,40 @@ impl<'a> Open<'a> {
     }
 
     fn lock(&self, clause: &'static str) -> &'static str {
-        if self.locking { clause } else { "" }
+        if self.deadline.is_some() { clause } else { "" }
     }
 
-    fn footprint_lookups(&self) -> Lookups {
+    /// Reads the rows that are not at hand, and locks none: a row that is only referred to stays free to change.
+    async fn glance_at(&mut self, claims: &[Claim<'_>]) -> Step<(), Fault> {
+        let ids = claims.iter().map(|claim| &claim.id);
         let mut lookups = Lookups::default();
-        let written: crate::schema::Set<&RowId> = self.footprint.writes.iter().flatten().collect();
-        let only_read = self.footprint.reads.iter().filter(|id| !written.contains(id));
-        lookups.add(self.layout, written.iter().copied(), self.lock("FOR NO KEY UPDATE"));
-        lookups.add(self.layout, only_read, self.lock("FOR SHARE"));
-        lookups
+        lookups.add(self.layout, ids.filter(|id| self.at_hand(id).is_none()), "");
+        if !lookups.sql.is_empty() {
+            let mut results = self.run_bounded(&lookups.sql, decision::Fault::Failed).await?;
+            self.glanced.extend(lookups.take(&mut results)?);
+        }
+        Ok(())
+    }
+
+    fn at_hand(&self, id: &RowId) -> Option<&Option<Arc<Row>>> {
+        self.rows.get(id).or_else(|| self.glanced.get(id))
+    }
+
+    /// Asks once the feed has recorded all that this transaction sees, which itself sees no later record.
+    async fn recorded_fates(&mut self, seen: Position, claims: &[&Claim<'_>]) -> Result<Vec<Fate>, Fault> {
+        let horizon = take_horizon(&mut self.run(horizon::QUERY).await?, self.connection)?;
+        let is_foreign = !mark::share_timeline(seen.mark, horizon.end.mark) || seen.seq > horizon.end.seq;
+        let (shared, state) = (self.shared, &self.layout.state);
+        let asking = async {
+            shared.deletions.recorded_up_to(shared.demand.cover(&horizon).seq).await;
+            shared
+                .readers
+                .with(async |connection| deletions::fates(connection, state, claims, is_foreign).await)
+                .await
+        };
+        let patience = self.deadline.as_ref().map_or(LOCK_WAIT, |deadline| deadline.remaining() / 2);
+        let behind = |_| Fault::Lost("the feed of changes is behind; the commit can be sent again".into());
+        tokio::time::timeout(patience, asking).await.map_err(behind)?
     }
 
     fn served(&self, table: &Table) -> Step<&'a Arc<Served>, Fault> {
@@ -208,7 +256,8 @@ impl<'a> Open<'a> {
             "FOR NO KEY UPDATE",
         );
         let sql = format!(
-            "{statement} RETURNING {}{remembered}; SELECT {} FROM {} WHERE {}; {}",
+            "{} {statement} RETURNING {}{remembered}; SELECT {} FROM {} WHERE {}; {}",
+            std::mem::take(&mut self.before_write),
             served.key_list(),
             served.select_list,
             served.source,
@@ -256,6 +305,10 @@ impl From<Fault> for decision::Fault<Fault> {
     }
 }
 
+fn lock_wait() -> String {
+    format!("SET LOCAL lock_timeout = {};", LOCK_WAIT.as_millis())
+}
+
 fn blame_filter(fault: Fault) -> decision::Fault<Fault> {
     filter_problem(&fault).map_or_else(|| fault.into(), decision::Fault::Rejected)
 }
@@ -266,7 +319,7 @@ impl Transaction for Open<'_> {
     async fn read(&mut self, table: &Arc<Table>, id: &RowId) -> Step<Row, Fault> {
         if !self.rows.contains_key(id) {
             let mut lookups = if self.writes == 0 && self.footprint.is_unread(&self.rows) {
-                self.footprint_lookups()
+                self.footprint.lookups(self.layout, self.deadline.is_some())
             } else {
                 Lookups::default()
             };
@@ -280,28 +333,72 @@ impl Transaction for Open<'_> {
         Ok(found.unwrap_or_else(|| Row::new(table.clone(), id.clone(), None)))
     }
 
-    async fn matches(&mut self, table: &Arc<Table>, id: &RowId, filter: &Filter) -> Step<bool, Fault> {
-        let row = self.read(table, id).await?;
-        match filter.matches(&row, &NoSets) {
+    async fn matches(&mut self, row: &Row, filter: &Filter) -> Step<bool, Fault> {
+        match filter.matches(row, &NoSets) {
             Verdict::Unsure => {}
             verdict => return Ok(verdict == Verdict::Yes),
         }
-        let (served, filter) = (self.served(table)?, sql::filter(self.layout, table, filter)?);
+        let (served, filter) = (self.served(&row.table)?, sql::filter(self.layout, &row.table, filter)?);
         let sql =
-            format!("SELECT FROM {} WHERE {} AND {filter}", served.source, self.key_is(served, &id.key));
-        Ok(self.run(&sql).await.map_err(blame_filter)?.pop().is_some_and(|rows| !rows.is_empty()))
+            format!("SELECT FROM {} WHERE {} AND {filter}", served.source, self.key_is(served, &row.id.key));
+        self.gives_a_row(&sql).await
+    }
+
+    async fn freeze(&mut self, table: &Arc<Table>, rule: &Filter) -> Step<(), Fault> {
+        let (frozen, declaration) = FrozenRule::new(self.layout, self.served(table)?, rule)?;
+        (self.frozen, self.before_write) = (Some(frozen), declaration);
+        Ok(())
+    }
+
+    async fn matches_frozen(&mut self, row: &Row, rule: &Filter) -> Step<bool, Fault> {
+        let (served, frozen) = (self.served(&row.table)?, self.frozen.take().ok_or_else(Fault::garbled)?);
+        let matches = match rule.matches(row, &NoSets) {
+            Verdict::Unsure => {
+                self.gives_a_row(&frozen.test(served, &self.key_is(served, &row.id.key))).await?
+            }
+            verdict => verdict == Verdict::Yes,
+        };
+        self.queued += frozen_rule::CLOSE;
+        Ok(matches)
+    }
+
+    async fn fates(&mut self, seen: Position, claims: &[Claim<'_>]) -> Step<Vec<Fate>, Fault> {
+        self.glance_at(claims).await?;
+        let has_changed = |claim: &Claim<'_>| {
+            self.at_hand(&claim.id).and_then(Option::as_deref).is_some_and(|row| !claim.is_moot(row))
+        };
+        let changed: Vec<usize> = (0..claims.len()).filter(|at| has_changed(&claims[*at])).collect();
+        let mut fates = vec![Fate::Survived; claims.len()];
+        if !changed.is_empty() {
+            let asked: Vec<&Claim<'_>> = changed.iter().map(|at| &claims[*at]).collect();
+            changed
+                .iter()
+                .zip(self.recorded_fates(seen, &asked).await?)
+                .for_each(|(at, fate)| fates[*at] = fate);
+        }
+        Ok(fates)
+    }
+
+    fn is_overdue(&self) -> bool {
+        self.deadline.as_ref().is_some_and(Deadline::is_overdue)
     }
 
     async fn scan(&mut self, query: &Query, visit: &mut (dyn FnMut(Row) + Send)) -> Step<(), Fault> {
         let served = self.served(&query.table)?;
         let lock = if served.lockable { self.lock("FOR SHARE") } else { "" };
-        let mut cursor =
-            Cursor::new(served, &format!("{} {lock}", sql::query(self.layout, query)?), self.filter_time);
-        while !cursor.done {
+        let time = self.filters_end.checked_duration_since(Instant::now()).ok_or_else(ran_too_long)?;
+        let time = self.deadline.as_ref().map_or(time, |deadline| time.min(deadline.remaining()));
+        let mut cursor = Cursor::new(served, &format!("{} {lock}", sql::query(self.layout, query)?), time);
+        cursor.lock_wait = self.deadline.as_ref().map(Deadline::lock_wait);
+        while !cursor.done && !self.is_overdue() {
             let mut results = self.run_bounded(&cursor.fetch(usize::MAX), blame_filter).await?;
             cursor.take(&mut results)?.into_iter().for_each(&mut *visit);
         }
-        self.queued += &format!("CLOSE page; SET LOCAL statement_timeout = DEFAULT; {LOCK_WAIT}");
+        if !cursor.done {
+            return Err(ran_too_long().into());
+        }
+        self.queued += &format!("CLOSE page; SET LOCAL statement_timeout = DEFAULT; {}", lock_wait());
+        self.deadline.iter_mut().for_each(Deadline::forget_settings);
         Ok(())
     }
 
@@ -347,13 +444,14 @@ impl Transaction for Open<'_> {
 
     async fn rollback(&mut self) -> Result<(), Fault> {
         self.queued += "ROLLBACK TO member; RELEASE member;";
+        self.deadline.iter_mut().for_each(Deadline::forget_settings);
+        self.before_write.clear();
         self.rows.clear();
         self.written.clear();
         Ok(())
     }
 
-    async fn outcome(&mut self, key: OutcomeKey<'_>) -> Result<Option<Vec<u8>>, Fault> {
-        let name = outcomes::name(key);
+    async fn outcome(&mut self, name: OutcomeKey) -> Result<Option<Vec<u8>>, Fault> {
         if !self.outcomes.known.contains_key(&name) {
             let mut results = self.run(&Outcomes::lookup(&self.layout.state, &[name])).await?;
             self.outcomes.learn(&[name], results.pop().unwrap_or_default())?;
@@ -361,8 +459,8 @@ impl Transaction for Open<'_> {
         Ok(self.outcomes.known.get(&name).cloned().flatten())
     }
 
-    async fn record(&mut self, key: OutcomeKey<'_>, outcome: &[u8]) -> Result<(), Fault> {
-        self.outcomes.add(outcomes::name(key), outcome);
+    async fn record(&mut self, key: OutcomeKey, outcome: &[u8]) -> Result<(), Fault> {
+        self.outcomes.add(key, outcome);
         Ok(())
     }
 
@@ -392,11 +490,5 @@ impl Transaction for Open<'_> {
         let mut results = results.map_err(refusal::or_failure)?;
         let row = results.pop().and_then(|mut rows| rows.pop()).ok_or_else(Fault::garbled)?;
         Ok(Some(Value::Text(field(&row, 0)?)))
-    }
-}
-
-impl Footprint {
-    fn is_unread(&self, rows: &Map<RowId, Option<Arc<Row>>>) -> bool {
-        self.reads.iter().chain(self.writes.iter().flatten()).any(|id| !rows.contains_key(id))
     }
 }

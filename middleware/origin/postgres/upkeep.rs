@@ -64,7 +64,7 @@ pub async fn flush(shared: Arc<Shared>) {
     }
 }
 
-/// Discards the outcomes that are too old or too many.
+/// Discards the outcomes that are too old or too many, and the oldest deletions.
 pub async fn trim(shared: Arc<Shared>) {
     let (state, options) = (&shared.address.state, &shared.options);
     let (seconds, most) = (options.keep_outcomes.as_secs_f64(), options.max_outcomes);
@@ -87,7 +87,8 @@ pub async fn trim(shared: Arc<Shared>) {
         let _ = timeout(TRIM_PERIOD, shared.trim_due.notified()).await;
         let trimmed = shared.writers.with(async |connection| {
             while field::<u64>(&connection.row(&outcomes).await?, 0)? == TRIM_ROWS {}
-            connection.run(&senders).await
+            connection.run(&senders).await?;
+            shared.deletions.trim(connection, state).await
         });
         if let Err(fault) = trimmed.await {
             tracing::warn!(%fault, "old outcomes were not discarded; the station will try again");

@@ -9,7 +9,8 @@ use r2d2_sqlite::SqliteConnectionManager;
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
-use super::capture::{self, Meta};
+use super::capture::{self, Capture, Meta};
+use super::checkpoints::Writing;
 use super::file::{self, Open, Stat};
 use super::outcomes::Unindexed;
 use super::served::{Schema, Stamp};
@@ -25,12 +26,28 @@ const POOL_WAIT: Duration = Duration::from_secs(30);
 const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; \
     PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 67108864";
 
+/// The connection that writes, with the reader that fences its transactions.
+pub struct WriteConnection {
+    fencing: Connection,
+    pub connection: Connection,
+}
+
+impl WriteConnection {
+    pub fn begin(&self) -> rusqlite::Result<Writing<'_>> {
+        Writing::begin(&self.fencing, &self.connection)
+    }
+
+    fn refresh(&self, options: &OriginOptions, found_journal_mode: &str) -> Result<Capture, Trouble> {
+        capture::refresh(&self.connection, || self.begin(), options, found_journal_mode)
+    }
+}
+
 pub struct Attachment {
     pool: r2d2::Pool<SqliteConnectionManager>,
     /// The feed's own, so that it never waits behind a slow filter.
     pub follower: Mutex<Connection>,
     /// Declared after the others, so that it closes last and folds the WAL into the file.
-    pub writer: Mutex<Connection>,
+    pub writer: Mutex<WriteConnection>,
     /// As the writer's last group left it.
     pub unindexed: Mutex<Option<Unindexed>>,
     schema: RwLock<Arc<Schema>>,
@@ -64,19 +81,24 @@ impl Attachment {
             enter_wal(&writer)?;
         }
         let found_journal_mode = meta.map_or(journal_mode, |meta| meta.journal_mode);
-        let capture = capture::refresh(&writer, options, &found_journal_mode).inspect_err(|_| {
-            if switches {
-                capture::leave_wal(&writer);
+        let writer = WriteConnection { fencing: open_reader(&real_path)?, connection: writer };
+        let capture = match writer.refresh(options, &found_journal_mode) {
+            Ok(capture) => capture,
+            Err(trouble) => {
+                drop(writer.fencing);
+                if switches {
+                    capture::leave_wal(&writer.connection);
+                }
+                return Err(trouble);
             }
-        })?;
+        };
         if switches {
             tracing::info!(
                 "switched {path:?} to WAL mode, so that its readers and writers do not block each other"
             );
         }
 
-        let mut follower = Connection::open_with_flags(&real_path, file::FLAGS)?;
-        prepare_reader(&mut follower)?;
+        let follower = open_reader(&real_path)?;
         let wal_path = file::wal_path(&real_path);
         Ok(Attachment {
             pool: open_pool(&real_path)?,
@@ -99,7 +121,7 @@ impl Attachment {
     /// Brings capture and the schema up to date with the file.
     pub fn refresh(&self, options: &OriginOptions) -> Result<(), Trouble> {
         let writer = self.writer.lock();
-        let capture = capture::refresh(&writer, options, &self.found_journal_mode)?;
+        let capture = writer.refresh(options, &self.found_journal_mode)?;
         let schema = Schema::new(capture, options, Some(&self.schema().catalog));
         *self.schema.write() = Arc::new(schema);
         Ok(())
@@ -122,11 +144,11 @@ impl Attachment {
 
     /// Gets ready to close a file that may have been replaced, without mixing the old with the new.
     pub fn abandon(&self) -> Result<(), Trouble> {
-        let writer = self.writer.lock();
+        let writer = &self.writer.lock().connection;
         writer.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         // The WAL keeps its name when the file loses it. It must go into the old file, wherever that is
         // now, or SQLite would lay it over the new one.
-        if inode_of(&self.path) != self.inode && file::pragma(&writer, "PRAGMA wal_checkpoint(TRUNCATE)")? {
+        if inode_of(&self.path) != self.inode && file::pragma(writer, "PRAGMA wal_checkpoint(TRUNCATE)")? {
             let reason = "was moved while another program was using it; close that program's connection";
             return Err(Trouble::File(reason.into()));
         }
@@ -155,6 +177,11 @@ fn enter_wal(connection: &Connection) -> Result<(), Trouble> {
         "wal" => Ok(()),
         _ => Err(Trouble::File("cannot be switched to WAL mode; move it to a local disk".into())),
     }
+}
+
+fn open_reader(path: &Path) -> rusqlite::Result<Connection> {
+    let mut reader = Connection::open_with_flags(path, file::FLAGS)?;
+    prepare_reader(&mut reader).map(|()| reader)
 }
 
 fn prepare_reader(connection: &mut Connection) -> rusqlite::Result<()> {

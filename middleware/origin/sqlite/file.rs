@@ -91,15 +91,17 @@ pub fn prepare(connection: &mut Connection) -> rusqlite::Result<()> {
     connection.query_row("SELECT count(*) FROM sqlite_master", [], |_| Ok(()))
 }
 
-fn is_overdue() -> bool {
+/// Whether the deadline of an [`until`] that this runs in has passed.
+pub fn is_overdue() -> bool {
     DEADLINE.get().is_some_and(|deadline| Instant::now() >= deadline)
 }
 
 /// Interrupts the statements that `work` still runs after `deadline`, and their waits for locks.
 pub fn until<T>(deadline: Option<Instant>, work: impl FnOnce() -> T) -> T {
-    DEADLINE.set(deadline);
+    let outer = DEADLINE.get();
+    DEADLINE.set(outer.into_iter().chain(deadline).min());
     let result = work();
-    DEADLINE.set(None);
+    DEADLINE.set(outer);
     result
 }
 

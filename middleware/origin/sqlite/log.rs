@@ -33,11 +33,13 @@ pub fn note(connection: &Connection, id: &RowId) -> rusqlite::Result<()> {
         .map(drop)
 }
 
-/// Makes room for keys of this many columns.
+/// Makes room for keys of this many columns, in the log and in the record of deletions.
 pub fn widen(connection: &Connection, key_columns: usize) -> rusqlite::Result<()> {
-    let columns: u32 = file::pragma(connection, "SELECT count(*) FROM pragma_table_info('_hotcell_log')")?;
-    (columns as usize - FIRST_KEY_COLUMN + 1..=key_columns).try_for_each(|part| {
-        connection.execute_batch(&format!("ALTER TABLE _hotcell_log ADD COLUMN key_{part}"))
+    ["_hotcell_log", "_hotcell_deleted"].into_iter().try_for_each(|table| {
+        let count = format!("SELECT count(*) FROM pragma_table_info('{table}') WHERE name GLOB 'key_*'");
+        (file::pragma::<u32>(connection, &count)? as usize + 1..=key_columns).try_for_each(|part| {
+            connection.execute_batch(&format!("ALTER TABLE {table} ADD COLUMN key_{part}"))
+        })
     })
 }
 
@@ -55,6 +57,17 @@ pub fn oldest_seq(connection: &Connection) -> rusqlite::Result<u64> {
 pub fn holds(connection: &Connection, wanted: Position) -> rusqlite::Result<bool> {
     let mut statement = connection.prepare_cached("SELECT seq, mark FROM _hotcell_log WHERE seq = ?1")?;
     Ok(statement.query_row([wanted.seq.cast_signed()], position).optional()? == Some(wanted))
+}
+
+/// Whether the position is of another history, as far as the log can still tell.
+pub fn disowns(connection: &Connection, position: Position) -> rusqlite::Result<bool> {
+    Ok(!holds(connection, position)? && position.seq >= oldest_seq(connection)?)
+}
+
+/// The tables named by the entries after the one with this number.
+pub fn tables_changed(connection: &Connection, since: u64) -> rusqlite::Result<Vec<String>> {
+    let sql = "SELECT DISTINCT table_name FROM _hotcell_log WHERE seq > ?1 AND table_name NOTNULL";
+    connection.prepare_cached(sql)?.query_map([since.cast_signed()], |row| row.get(0))?.collect()
 }
 
 fn position(row: &rusqlite::Row<'_>) -> rusqlite::Result<Position> {

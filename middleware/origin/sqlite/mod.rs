@@ -3,18 +3,23 @@
 mod alarm;
 mod attachment;
 mod capture;
+mod checkpoints;
+mod deletions;
 mod feed;
 mod file;
+mod group;
 mod log;
 mod outcomes;
 mod reads;
 mod served;
 mod stand_in;
+mod subqueries;
 #[cfg(test)]
 mod tests;
 mod transaction;
 mod trim;
 mod trouble;
+mod turns;
 mod writer;
 
 use std::ops::ControlFlow;
@@ -23,6 +28,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::{Mutex, RwLock};
@@ -32,10 +38,12 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 pub use capture::detach;
 
 use super::authority::Authority;
-use super::{Feed, History, Origin, OriginError, OriginOptions, Outcome, Snapshot, Wanted};
-use crate::schema::Position;
+use super::decision::{Rehearsal, is_worth_rehearsing};
+use super::lock_time::LockTime;
+use super::{Feed, History, Origin, OriginError, OriginOptions, Outcome, Rejection, Snapshot, Wanted};
 use crate::schema::message::Commit;
 use crate::schema::query::Query;
+use crate::schema::{Catalog, Position};
 use alarm::Alarm;
 use attachment::{Attachment, READERS};
 use reads::Allowance;
@@ -46,6 +54,8 @@ use writer::{Call, MAX_WAITING_CALLS};
 
 /// Messages that the feed may be ahead of the station.
 const FEED_QUEUE: usize = 8;
+/// A commit locks the whole file, and other programs commonly wait 5 seconds for it.
+const COMMIT_TIME: Duration = Duration::from_secs(2);
 const STOPPED: &str = "has been closed, because the station is stopping; try again shortly";
 
 pub struct SqliteOrigin {
@@ -61,6 +71,7 @@ pub struct SqliteOrigin {
 struct Shared {
     path: PathBuf,
     options: OriginOptions,
+    lock_time: LockTime,
     /// Or what is wrong with the file, which is not known yet while it is being opened again.
     attachment: RwLock<Result<Attachment, Option<String>>>,
     alarm: Arc<Alarm>,
@@ -88,12 +99,19 @@ impl Shared {
 }
 
 impl SqliteOrigin {
+    /// The catalog that [`Self::open`] would serve, but for the origin's id. It blocks, and changes nothing.
+    pub fn preview(path: &Path, options: &OriginOptions) -> Result<Catalog, String> {
+        let preview = || capture::preview(&file::connect(&file::locate(path)?)?, options);
+        preview().map_err(|trouble| format!("{path:?} {trouble}"))
+    }
+
     /// Attaches to an existing file, and blocks meanwhile. On an error, the file is as it was.
     pub fn open(path: &Path, options: OriginOptions) -> Result<SqliteOrigin, String> {
         let attachment =
             Attachment::open(path, &options, None).map_err(|trouble| format!("{path:?} {trouble}"))?;
         let shared = Arc::new(Shared {
             path: std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
+            lock_time: LockTime::new(options.commit_time.unwrap_or(COMMIT_TIME)),
             options,
             attachment: RwLock::new(Ok(attachment)),
             alarm: Arc::default(),
@@ -132,33 +150,52 @@ impl SqliteOrigin {
         self.with_attachment(|_, attachment| attachment.read(work)).await
     }
 
-    /// Commits that write nothing need neither the write lock nor a sync.
-    async fn validate(
+    /// Decides the first commits, for as long as that takes no lock.
+    async fn rehearse(
         &self,
         commits: Vec<Arc<Commit>>,
         authority: Arc<Authority>,
-    ) -> Result<Vec<Outcome>, OriginError> {
-        let filter_time = self.shared.options.filter_time;
+    ) -> Result<(Vec<Outcome>, Option<Rehearsal>), OriginError> {
         self.with_attachment(move |shared, attachment| {
             shared.check_path(attachment)?;
             attachment.read(|connection, schema, stamp| {
                 if !schema.is_described_by(&authority.catalog) {
                     return Err(Trouble::Moved);
                 }
-                let (position, began) = (stamp.position, std::time::Instant::now());
-                let mut deciding = Deciding::new(connection, schema, stamp, filter_time);
-                let mut outcomes = Vec::with_capacity(commits.len());
+                let (filter_time, began) = (shared.options.filter_time, Instant::now());
+                let mut outcomes = Vec::new();
                 for commit in &commits {
-                    let result = deciding.decide(commit, &authority, None).map_err(Abort::into_trouble)?;
-                    outcomes.push(Outcome { position, result });
+                    let time = shared.lock_time.filter_time(commit, filter_time);
+                    let mut deciding = Deciding::new(connection, schema, stamp, time);
+                    match deciding.rehearse(commit, &authority).map_err(Abort::into_trouble)? {
+                        Rehearsal::Decided(result) => {
+                            outcomes.push(Outcome { position: stamp.position, result })
+                        }
+                        needs_lock => return Ok((outcomes, Some(needs_lock))),
+                    }
                     if began.elapsed() > filter_time {
                         break;
                     }
                 }
-                Ok(outcomes)
+                Ok((outcomes, None))
             })
         })
         .await
+    }
+
+    async fn write(
+        &self,
+        commits: Vec<Arc<Commit>>,
+        authority: Arc<Authority>,
+        barred: Option<Rejection>,
+    ) -> Result<Vec<Outcome>, OriginError> {
+        let (reply, answer) = oneshot::channel();
+        let call = Call::new(commits, authority, barred, reply);
+        let is_full = |calls: &SyncSender<Call>| matches!(calls.try_send(call), Err(TrySendError::Full(_)));
+        if self.calls.lock().as_ref().is_some_and(is_full) {
+            return Err(writer::too_many());
+        }
+        answer.await.map_err(|_| stopped())?
     }
 
     /// Lets both threads end: the writer, once it has answered the calls that wait.
@@ -251,25 +288,24 @@ impl Origin for SqliteOrigin {
         commits: Vec<Arc<Commit>>,
         authority: Arc<Authority>,
     ) -> Result<Vec<Outcome>, OriginError> {
-        if commits.iter().all(|commit| commit.writes.is_empty()) {
-            return self.validate(commits, authority).await;
+        if commits.first().is_some_and(|first| !is_worth_rehearsing(first, &authority)) {
+            return self.write(commits, authority, None).await;
         }
-        let (reply, answer) = oneshot::channel();
-        let queued =
-            self.calls.lock().as_ref().map(|calls| calls.try_send(Call { commits, authority, reply }));
-        if let Some(Err(TrySendError::Full(_))) = queued {
-            let reason =
-                format!("{MAX_WAITING_CALLS} commits are waiting for the origin already; try again shortly");
-            return Err(OriginError::Unavailable(reason));
+        let (mut outcomes, next) = self.rehearse(commits.clone(), authority.clone()).await?;
+        let Some(Rehearsal::NeedsLock(barred)) = next else { return Ok(outcomes) };
+        match self.write(commits[outcomes.len()..].to_vec(), authority, barred).await {
+            Ok(written) => outcomes.extend(written),
+            Err(error) if outcomes.is_empty() => return Err(error),
+            Err(_) => {}
         }
-        answer.await.map_err(|_| stopped())?
+        Ok(outcomes)
     }
 
     async fn announce(&self, rows: Vec<crate::schema::RowId>) -> Result<(), OriginError> {
         self.with_attachment(move |shared, attachment| {
-            let connection = attachment.writer.lock();
-            let (transaction, _muted) = (file::Open::for_writing(&connection)?, shared.alarm.mute());
-            rows.iter().try_for_each(|id| log::note(&connection, id))?;
+            let writer = attachment.writer.lock();
+            let (transaction, _muted) = (writer.begin()?, shared.alarm.mute());
+            rows.iter().try_for_each(|id| log::note(&writer.connection, id))?;
             Ok(transaction.commit()?)
         })
         .await

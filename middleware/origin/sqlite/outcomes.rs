@@ -14,7 +14,7 @@ pub const MAX_UNINDEXED: usize = 512;
 
 /// The ids of all outcomes that are not in the index. It may also name some that were discarded.
 pub struct Unindexed {
-    ids: Map<([u8; 16], i64), i64>,
+    ids: Map<OutcomeKey, i64>,
     /// Changes when another connection commits, which may be another station's.
     data_version: i64,
 }
@@ -32,22 +32,23 @@ impl Unindexed {
         while let Some(row) = latest_first.next()?
             && !row.get::<_, bool>(0)?
         {
-            ids.insert((row.get(1)?, row.get(2)?), row.get(3)?);
+            ids.insert(OutcomeKey { sender: row.get(1)?, seq: row.get(2)? }, row.get(3)?);
         }
         Ok(Unindexed { ids, data_version })
     }
 
-    pub fn find(&self, connection: &Connection, key: OutcomeKey<'_>) -> rusqlite::Result<Option<Vec<u8>>> {
-        let outcome = |row: &rusqlite::Row<'_>| row.get(0);
-        match self.ids.get(&(*key.sender, key.seq)) {
+    /// The outcome, and the number of the log's last entry when it was recorded.
+    pub fn find(&self, connection: &Connection, key: OutcomeKey) -> rusqlite::Result<Option<(Vec<u8>, u64)>> {
+        let outcome = |row: &rusqlite::Row<'_>| Ok((row.get(0)?, row.get::<_, i64>(1)?.cast_unsigned()));
+        match self.ids.get(&key) {
             Some(id) => connection
                 .prepare_cached(
-                    "SELECT outcome FROM _hotcell_outcomes WHERE sender = ?1 AND seq = ?2 AND id = ?3",
+                    "SELECT outcome, position FROM _hotcell_outcomes WHERE sender = ?1 AND seq = ?2 AND id = ?3",
                 )?
                 .query_row(params![key.sender, key.seq, id], outcome),
             None => connection
                 .prepare_cached(
-                    "SELECT outcome FROM _hotcell_outcomes WHERE sender = ?1 AND seq = ?2 AND in_index",
+                    "SELECT outcome, position FROM _hotcell_outcomes WHERE sender = ?1 AND seq = ?2 AND in_index",
                 )?
                 .query_row(params![key.sender, key.seq], outcome),
         }
@@ -58,7 +59,7 @@ impl Unindexed {
     pub fn record(
         &mut self,
         connection: &Connection,
-        key: OutcomeKey<'_>,
+        key: OutcomeKey,
         position: u64,
         outcome: &[u8],
     ) -> rusqlite::Result<()> {
@@ -66,7 +67,7 @@ impl Unindexed {
                    VALUES (?1, ?2, ?3, ?4, ?5)";
         let values =
             params![key.sender, key.seq, position.cast_signed(), chrono::Utc::now().timestamp(), outcome];
-        self.ids.insert((*key.sender, key.seq), connection.prepare_cached(sql)?.insert(values)?);
+        self.ids.insert(key, connection.prepare_cached(sql)?.insert(values)?);
         if self.ids.len() >= MAX_UNINDEXED {
             let sql = "UPDATE _hotcell_outcomes SET in_index = 1 WHERE id >= ?1";
             connection.prepare_cached(sql)?.execute([self.ids.drain().map(|(_, id)| id).min()])?;

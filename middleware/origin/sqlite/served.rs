@@ -32,6 +32,7 @@ pub struct Served {
 }
 
 /// Where a transaction's snapshot stands.
+#[derive(Clone, Copy)]
 pub struct Stamp {
     pub position: Position,
     pub horizon: Option<u64>,

@@ -7,23 +7,29 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use rusqlite::{Connection, OptionalExtension, ffi, params_from_iter};
 
-use super::file;
 use super::outcomes::Unindexed;
 use super::reads::{self, Allowance};
 use super::served::{Schema, Served, Stamp};
+use super::subqueries::Subqueries;
 use super::trouble::{Trouble, missing_from_sqlite, parts, statement_fault};
+use super::{deletions, file, log};
+use crate::origin::Rejection;
 use crate::origin::authority::Authority;
-use crate::origin::decision::{self, Assignments, Fault, OutcomeKey, Refusal, Ruling, Step, Transaction};
-use crate::schema::filter::Filter;
+use crate::origin::decision::{
+    self, Assignments, Claim, Fate, Fault, OutcomeKey, Refusal, Rehearsal, Ruling, Since, Step, Transaction,
+};
+use crate::schema::filter::{Filter, NoSets, Verdict};
 use crate::schema::message::Commit;
 use crate::schema::query::{Query, Sql, SqliteStyle};
-use crate::schema::{Code, Key, Problem, Row, RowId, Table, Value, quote};
+use crate::schema::{Code, Key, Position, Problem, Row, RowId, Table, Value, quote};
 
 /// Why a whole transaction ended with nothing decided.
 #[derive(Debug)]
 pub enum Abort {
     /// By RAISE(ROLLBACK), or by a deferred foreign key at COMMIT.
     Refused(Refusal),
+    /// The commit after this many others ran out of time.
+    Overran(usize),
     Trouble(Trouble),
 }
 
@@ -32,6 +38,7 @@ impl Abort {
     pub fn into_trouble(self) -> Trouble {
         match self {
             Abort::Trouble(trouble) => trouble,
+            Abort::Overran(_) => Trouble::File("is too slow to keep an outcome; try again shortly".into()),
             Abort::Refused(refusal) => {
                 Trouble::File(format!("cannot keep outcomes ({}); run `hotcell detach`", refusal.message))
             }
@@ -59,8 +66,9 @@ pub struct Deciding<'a> {
     schema: &'a Schema,
     stamp: Stamp,
     filter_time: Duration,
-    /// Shared by one commit's selections, so that no commit holds the write lock for long.
+    /// Shared by one commit's selections.
     allowance: Option<Allowance>,
+    subqueries: Subqueries,
     /// The savepoint waits for the first write, which a conflict never reaches.
     in_savepoint: bool,
     /// Read when an outcome is first needed, unless the writer has kept it.
@@ -80,23 +88,47 @@ impl<'a> Deciding<'a> {
             stamp,
             filter_time,
             allowance: None,
+            subqueries: Subqueries::default(),
             in_savepoint: false,
             unindexed: None,
         }
     }
 
-    /// Decides a commit or, given the refusal that aborted it before, rejects it.
     pub fn decide(
         &mut self,
         commit: &Commit,
         authority: &Authority,
-        refusal: Option<&Refusal>,
+        barred: Option<&Rejection>,
     ) -> Result<Ruling, Abort> {
-        let ruling = match refusal {
-            None => decision::decide(self, commit, authority).now_or_never(),
-            Some(refusal) => decision::refuse(self, commit, authority, refusal).now_or_never(),
+        at_once(decision::decide(self, commit, authority, barred))
+    }
+
+    pub fn rehearse(&mut self, commit: &Commit, authority: &Authority) -> Result<Rehearsal, Abort> {
+        at_once(decision::rehearse(self, commit, authority))
+    }
+
+    fn allowance(&mut self) -> Allowance {
+        *self.allowance.get_or_insert_with(|| Allowance::starting_now(self.filter_time))
+    }
+
+    /// Leaves to SQLite what a station cannot judge by itself.
+    fn matches_in_sql(&mut self, row: &Row, filter: &Filter) -> Step<bool, Abort> {
+        let key_condition = &self.schema.served(&row.table)?.key_condition;
+        let text = format!("SELECT 1 FROM {} WHERE {key_condition} AND ", quote(&row.table.name));
+        let mut sql = Sql { text, params: row.id.key.to_vec() };
+        filter.to_sql(&row.table, &SqliteStyle, &self.schema.catalog, &mut sql);
+        let test = || self.connection.prepare_cached(&sql.text)?.exists(params_from_iter(&sql.params));
+        Ok(Allowance::starting_now(self.filter_time).spend(test)?)
+    }
+
+    fn fate(&mut self, claim: &Claim<'_>, is_foreign: bool) -> rusqlite::Result<Fate> {
+        let connection = self.connection;
+        let since = match claim.since {
+            Since::Position(_) if is_foreign => return Ok(Fate::Unknown),
+            Since::Position(seq) => seq,
+            Since::Commit(key) => self.unindexed()?.find(connection, key)?.map_or(0, |(_, seq)| seq),
         };
-        ruling.expect("no step of a SQLite transaction waits")
+        deletions::fate(connection, &claim.grant.table, &claim.id, since)
     }
 
     fn unindexed(&mut self) -> rusqlite::Result<&mut Unindexed> {
@@ -153,6 +185,10 @@ impl<'a> Deciding<'a> {
     }
 }
 
+fn at_once<T>(steps: impl Future<Output = T>) -> T {
+    steps.now_or_never().expect("no step of a SQLite transaction waits")
+}
+
 /// Tells a write that the origin refused from an origin that failed.
 pub fn abort(connection: &Connection, error: rusqlite::Error) -> Abort {
     let Some((code, message)) = parts(&error).filter(|_| statement_fault(&error).is_some()) else {
@@ -194,17 +230,49 @@ impl Transaction for Deciding<'_> {
         Ok(self.schema.served(table)?.read(self.connection, id)?)
     }
 
-    async fn matches(&mut self, table: &Arc<Table>, id: &RowId, filter: &Filter) -> Step<bool, Abort> {
-        let key_condition = &self.schema.served(table)?.key_condition;
-        let text = format!("SELECT 1 FROM {} WHERE {key_condition} AND ", quote(&table.name));
-        let mut sql = Sql { text, params: id.key.to_vec() };
-        filter.to_sql(table, &SqliteStyle, &self.schema.catalog, &mut sql);
-        let test = || self.connection.prepare_cached(&sql.text)?.exists(params_from_iter(&sql.params));
-        Ok(Allowance::starting_now(self.filter_time).spend(test)?)
+    async fn matches(&mut self, row: &Row, filter: &Filter) -> Step<bool, Abort> {
+        let mut verdict = filter.matches(row, &NoSets);
+        if verdict == Verdict::Unsure {
+            self.freeze(&row.table, filter).await?;
+            verdict = filter.matches(row, &self.subqueries);
+        }
+        if verdict == Verdict::Unsure {
+            self.matches_in_sql(row, filter)
+        } else {
+            Ok(verdict == Verdict::Yes)
+        }
+    }
+
+    async fn freeze(&mut self, _: &Arc<Table>, rule: &Filter) -> Step<(), Abort> {
+        let allowance = Allowance::starting_now(self.filter_time);
+        Ok(self.subqueries.update(self.connection, self.schema, rule, allowance)?)
+    }
+
+    async fn matches_frozen(&mut self, row: &Row, rule: &Filter) -> Step<bool, Abort> {
+        let verdict = rule.matches(row, &self.subqueries);
+        if verdict != Verdict::Unsure {
+            return Ok(verdict == Verdict::Yes);
+        }
+        let settled = rule.settle_subqueries(row, &self.subqueries).ok_or_else(|| {
+            let detail = "the rule compares with a subquery by a collation that only the origin's application has; \
+                          have the operator use other columns";
+            Problem::new(Code::BadFilter, detail)
+        })?;
+        self.matches_in_sql(row, &settled)
+    }
+
+    async fn fates(&mut self, seen: Position, claims: &[Claim<'_>]) -> Step<Vec<Fate>, Abort> {
+        let is_foreign = log::disowns(self.connection, seen).map_err(Trouble::from)?;
+        let fates: Result<_, _> = claims.iter().map(|claim| self.fate(claim, is_foreign)).collect();
+        Ok(fates.map_err(Trouble::from)?)
+    }
+
+    fn is_overdue(&self) -> bool {
+        file::is_overdue()
     }
 
     async fn scan(&mut self, query: &Query, visit: &mut (dyn FnMut(Row) + Send)) -> Step<(), Abort> {
-        let allowance = *self.allowance.get_or_insert_with(|| Allowance::starting_now(self.filter_time));
+        let allowance = self.allowance();
         Ok(reads::scan(self.connection, self.schema, query, allowance, |row| {
             visit(row);
             ControlFlow::Continue(())
@@ -252,7 +320,7 @@ impl Transaction for Deciding<'_> {
     }
 
     async fn savepoint(&mut self) -> Result<(), Abort> {
-        self.allowance = None;
+        (self.allowance, self.subqueries) = Default::default();
         Ok(())
     }
 
@@ -271,13 +339,13 @@ impl Transaction for Deciding<'_> {
         Ok(())
     }
 
-    async fn outcome(&mut self, key: OutcomeKey<'_>) -> Result<Option<Vec<u8>>, Abort> {
+    async fn outcome(&mut self, key: OutcomeKey) -> Result<Option<Vec<u8>>, Abort> {
         let connection = self.connection;
-        Ok(self.unindexed()?.find(connection, key)?)
+        Ok(self.unindexed()?.find(connection, key)?.map(|(outcome, _)| outcome))
     }
 
-    async fn record(&mut self, key: OutcomeKey<'_>, outcome: &[u8]) -> Result<(), Abort> {
-        let (connection, position) = (self.connection, self.stamp.position.seq);
+    async fn record(&mut self, key: OutcomeKey, outcome: &[u8]) -> Result<(), Abort> {
+        let (connection, position) = (self.connection, log::head(self.connection)?.seq);
         Ok(self.unindexed()?.record(connection, key, position, outcome)?)
     }
 

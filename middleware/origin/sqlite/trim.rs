@@ -1,4 +1,4 @@
-//! Keeps the log, the outcomes and the WAL short, in steps that hold the write lock only briefly.
+//! Keeps the log, the outcomes, the deletions and the WAL short, in steps that hold the write lock only briefly.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension};
 use super::attachment::Attachment;
 use super::file::{self, Open, Stat};
 use super::trouble::Trouble;
-use super::{Shared, log};
+use super::{Shared, deletions, log};
 use crate::origin::OriginOptions;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -54,31 +54,36 @@ impl Trimmer {
     /// Whether anything was trimmed.
     fn step(&mut self, shared: &Shared, attachment: &Attachment) -> Result<bool, Trouble> {
         shared.check_path(attachment)?;
-        let (connection, schema) = (attachment.writer.lock(), attachment.schema());
+        let (writer, schema) = (attachment.writer.lock(), attachment.schema());
+        let connection = &writer.connection;
         let now_s = self.now_s();
         let excess = || -> Result<_, Trouble> {
-            let head = schema.stamp(&connection)?.position.seq;
+            let head = schema.stamp(connection)?.position.seq;
             let followed = shared.followed_seq.load(Ordering::Relaxed);
-            let entries = first_entry_to_keep(&connection, &shared.options, head, followed)?;
-            Ok((entries, last_outcome_to_discard(&connection, &shared.options, now_s)?))
+            let entries = first_entry_to_keep(connection, &shared.options, head, followed)?;
+            let outcomes = last_outcome_to_discard(connection, &shared.options, now_s)?;
+            Ok((entries, outcomes, deletions::last_to_forget(connection)?))
         };
-        let snapshot = Open::snapshot(&connection)?;
-        let is_due = excess()? != (None, None);
+        let snapshot = Open::snapshot(connection)?;
+        let is_due = excess()? != (None, None, None);
         drop(snapshot);
         if !is_due {
-            self.empty_quiet_wal(&connection, attachment)?;
+            self.empty_quiet_wal(connection, attachment)?;
             return Ok(false);
         }
-        let transaction = Open::for_writing(&connection)?;
+        let transaction = writer.begin()?;
         let _muted = shared.alarm.mute();
-        let (entries, outcomes) = excess()?;
+        let (entries, outcomes, deleted) = excess()?;
         if let Some(first) = entries {
             connection
                 .prepare_cached("DELETE FROM _hotcell_log WHERE seq < ?1")?
                 .execute([first.cast_signed()])?;
         }
         if let Some(last) = outcomes {
-            discard_outcomes(&connection, last)?;
+            discard_outcomes(connection, last)?;
+        }
+        if let Some(last) = deleted {
+            deletions::forget(connection, last)?;
         }
         transaction.commit()?;
         Ok(true)

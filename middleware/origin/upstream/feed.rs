@@ -84,11 +84,12 @@ impl UpstreamOrigin {
         let Some(ChangeLine::Start(start)) = self.next_line(&mut lines).await? else {
             return Err(upstream.not_a_station());
         };
-        let ChangesStart { link, chain, catalog, rules, max_rows } = start;
+        let ChangesStart { link, chain, catalog, rules, max_rows, features } = start;
         let is_loop = chain.contains(&upstream.options.station);
         {
             let mut followed = self.followed.lock();
             (followed.link, followed.chain, followed.max_rows) = (Some(link), chain, max_rows);
+            followed.features = features;
         }
         if is_loop {
             let name = upstream.name();

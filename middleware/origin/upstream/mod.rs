@@ -13,8 +13,9 @@ use super::authority::Authority;
 use super::decision::absence_from_lost_table;
 use super::{Feed, History, Origin, OriginError, Outcome, Rejection, Snapshot, Wanted};
 use crate::schema::message::{
-    Basis, Commit, CommitsReply, CommitsRequest, CountReply, Decision, HistoryRequest, LoadRequest,
-    ReadReply, ReadRequest, SelectReply, SelectRequest, Standing, WantedRow, WireRow, verified_row,
+    Basis, Commit, CommitsReply, CommitsRequest, CountReply, Decision, HELD_ROWS, HistoryRequest,
+    LoadRequest, ReadReply, ReadRequest, SelectReply, SelectRequest, Standing, WantedRow, WireRow,
+    verified_row,
 };
 use crate::schema::query::Query;
 use crate::schema::{Freshness, Position, Row, RowId, Table};
@@ -28,6 +29,7 @@ struct Followed {
     link: Option<String>,
     chain: Vec<String>,
     max_rows: usize,
+    features: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -180,13 +182,19 @@ impl Origin for UpstreamOrigin {
         authority: Arc<Authority>,
     ) -> Result<Vec<Outcome>, OriginError> {
         let mut commits: Vec<Commit> = commits.iter().map(|commit| Commit::clone(commit)).collect();
+        let takes_held = self.features().iter().any(|feature| feature == HELD_ROWS);
         for (index, commit) in commits.iter_mut().enumerate() {
+            commit.held.take_if(|_| !takes_held);
             commit.report_since = None;
             commit.link = self.followed.lock().link.clone().filter(|_| index == 0);
             commit.on_behalf_of = authority.claims.clone().filter(|_| index == 0);
         }
         let reply: CommitsReply = self.upstream.post("commits", &CommitsRequest { commits }, false).await?;
         Ok(reply.decisions.into_iter().map(|decision| outcome_of(decision, &authority)).collect())
+    }
+
+    fn features(&self) -> Vec<String> {
+        self.followed.lock().features.iter().filter(|feature| *feature == HELD_ROWS).cloned().collect()
     }
 
     async fn close(&self) {}

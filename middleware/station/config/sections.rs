@@ -256,8 +256,8 @@ pub struct Limits {
     #[serde(deserialize_with = "duration")]
     pub filter_time: Duration,
     /// How long a commit may hold the origin's locks.
-    #[serde(deserialize_with = "duration")]
-    pub commit_time: Duration,
+    #[serde(deserialize_with = "some_duration")]
+    pub commit_time: Option<Duration>,
     /// How long a sender may take over its request.
     #[serde(deserialize_with = "duration")]
     pub request_time: Duration,
@@ -293,6 +293,10 @@ pub struct Limits {
 
 fn some_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
     count(deserializer).map(Some)
+}
+
+fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
 }
 
 impl Limits {

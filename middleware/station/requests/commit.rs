@@ -68,7 +68,7 @@ impl Core {
         let (standing, mut gather) = (first.standing(), self.gather(on_behalf.as_deref().unwrap_or(caller)));
         let authority = gather.authority.clone();
         self.screen(first, &authority)?;
-        if let Err(problem) = self.check_rows(size(first), "reads, selections or writes in a commit") {
+        if let Err(problem) = self.check_rows(first.size(), "items in each list of a commit") {
             // A retry may have been applied through a station with a higher limit, so it is not rejected here.
             if first.first_sent.is_some() {
                 return Err(problem.into());
@@ -79,7 +79,7 @@ impl Core {
         }
         let mut room = self.config.limits.rows;
         let mut fits =
-            |commit: &Commit| room.checked_sub(size(commit)).inspect(|left| room = *left).is_some();
+            |commit: &Commit| room.checked_sub(commit.size()).inspect(|left| room = *left).is_some();
         let commits = commits
             .iter()
             .take(MAX_COMMITS)
@@ -246,10 +246,6 @@ impl State {
         let matches = |row: &Row| self.selections.verdict_as_tracked(rule, row) == Match::Yes;
         rule.as_constant().unwrap_or_else(|| self.cached(id).is_some_and(|cached| matches(&cached.row)))
     }
-}
-
-fn size(commit: &Commit) -> usize {
-    commit.writes.len().max(commit.reads.len()).max(commit.selections.len())
 }
 
 fn literal(key: &[Operand]) -> Option<Key> {

@@ -83,6 +83,7 @@ impl Core {
             schema: authority.view.version(),
             user: authority.user.clone(),
             limits: RequestLimits { body_bytes: limits.body, rows: limits.rows, plan_rows: limits.plan_rows },
+            features: self.origin.features(),
         }
     }
 

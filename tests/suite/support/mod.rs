@@ -28,6 +28,19 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// Turns each `async fn name(kind: Kind)` into the tests `name::sqlite`, `name::edge` and `name::postgres`.
 macro_rules! on_every_origin {
     ($($name:ident),+ $(,)?) => {$(
+        on_both_databases!(@and $name {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn edge() {
+                super::$name(Kind::Edge).await;
+            }
+        });
+    )+};
+}
+
+/// The same without `name::edge`.
+macro_rules! on_both_databases {
+    ($($name:ident),+ $(,)?) => {$(on_both_databases!(@and $name {});)+};
+    (@and $name:ident { $($more:item)* }) => {
         mod $name {
             use crate::support::Kind;
 
@@ -37,17 +50,14 @@ macro_rules! on_every_origin {
             }
 
             #[tokio::test(flavor = "multi_thread")]
-            async fn edge() {
-                super::$name(Kind::Edge).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
             #[ignore = "needs PostgreSQL"]
             async fn postgres() {
                 super::$name(Kind::Postgres).await;
             }
+
+            $($more)*
         }
-    )+};
+    };
 }
 
 /// Waits until `condition` holds: `eventually("the row arrives", async || ...).await`.

@@ -270,3 +270,74 @@ async fn a_write_that_a_trigger_skips_stands_unless_it_is_lost() {
     assert_eq!(codes, [Some(Code::Constraint), None].repeat(2));
     assert_eq!(database.text("SELECT string_agg(state, ' ' ORDER BY id) FROM note").await, "locked deleted");
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_commit_that_waits_for_one_row_lets_go_of_the_others_and_is_the_one_to_give_way() {
+    let database = Database::new(ACCOUNTS).await;
+    let (station, writer) = (database.follow().await, database.session().await);
+    // Only a wait that outlasts the commit's own would find the deadlock, and make this writer its victim.
+    writer
+        .run("BEGIN; SET LOCAL deadlock_timeout = '5s'; UPDATE account SET balance = 0 WHERE id = 2")
+        .await
+        .unwrap();
+    database.run(&format!("ALTER DATABASE {} SET deadlock_timeout = '1min'", database.name)).await;
+    let (outcome, ()) = tokio::join!(station.commit(json!({"writes": [add(1, 1), add(2, 1)]})), async {
+        database.until(WAITS_FOR_A_LOCK).await;
+        writer.run("UPDATE account SET balance = 0 WHERE id = 1; COMMIT").await.unwrap();
+    });
+    assert_eq!((code(&outcome), &*database.text("SELECT sum(balance) FROM account").await), (None, "2"));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_rule_judges_a_written_row_by_its_columns_own_types() {
+    let database = Database::new(
+        "CREATE TYPE mood AS ENUM ('sad', 'glad'); CREATE DOMAIN code AS char(3) NOT NULL; CREATE SCHEMA side; \
+         CREATE TABLE side.allowed (id int, price numeric, mood mood, code code, name text, PRIMARY KEY (id, mood)) \
+             PARTITION BY LIST (mood); \
+         CREATE TABLE side.glad PARTITION OF side.allowed FOR VALUES IN ('glad'); \
+         CREATE TABLE side.sad PARTITION OF side.allowed FOR VALUES IN ('sad'); \
+         INSERT INTO side.allowed VALUES (1, 2.5, 'glad', 'a', ''); \
+         CREATE TABLE sale (id serial PRIMARY KEY, price numeric(4,2), mood mood, code code DEFAULT 'z', name text)",
+    )
+    .await;
+    let station = database.follow().await;
+    for (column, allowed, other) in [
+        ("price", json!(2.504), json!(2.51)),
+        ("mood", json!("glad"), json!("sad")),
+        ("code", json!("a "), json!("b")),
+        ("name", json!(""), json!(null)),
+    ] {
+        let mut authority = Authority::unlimited(station.catalog.clone());
+        let rule = format!(r#"{column} IN (SELECT {column} FROM "side.allowed")"#);
+        authority.grants.get_mut("sale").unwrap().insert = station.query("sale", &rule, &[]).filter;
+        let insert = |value| json!({"op": "insert", "table": "sale", "values": {column: value}});
+        let commits = [vec![insert(&allowed), insert(&other)], vec![insert(&allowed), insert(&allowed)]];
+        let commits =
+            commits.map(|writes| Arc::new(serde_json::from_value(json!({"writes": writes})).unwrap()));
+        let outcomes = station.origin.commit(commits.into(), authority.into()).await.unwrap();
+        assert_eq!(
+            Vec::from_iter(outcomes.iter().map(code)),
+            [Some(Code::Forbidden), None],
+            "{column}: {outcomes:?}"
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn the_record_of_deletions_is_bounded_and_says_which_table_it_has_forgotten() {
+    let database = Database::new(ACCOUNTS).await;
+    let mut station = database.follow().await;
+    let (position, tag) = (station.position, station.get("account", 1).await.tag());
+    let commit = json!({"writes": [add(1, 1)], "held": {"position": position, "rows": [{"table": "account", "key": [1], "tag": tag}]}});
+    database.run("DELETE FROM account WHERE id = 1; INSERT INTO account VALUES (1, 0)").await;
+    database.run("INSERT INTO _hotcell.deleted SELECT 'card', n, pg_current_wal_insert_lsn() - '0/0' + n FROM generate_series(1, 100000) n").await;
+    station.catch_up().await;
+    station.origin.shared.trim_due.notify_one();
+    database
+        .until("(SELECT array_agg(key_hash) = '{0}' FROM _hotcell.deleted WHERE table_name = 'account')")
+        .await;
+    assert_eq!(code(&station.commit(commit).await), Some(Code::Conflict));
+}

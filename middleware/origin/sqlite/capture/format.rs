@@ -10,11 +10,17 @@ use crate::origin::sqlite::trouble::Trouble;
 use crate::schema::quote;
 
 /// The format is the number of these that have run. The file's `user_version` is its owner's.
-const MIGRATIONS: [&str; 1] = [include_str!("../../../../migrations/origin/sqlite/001_log_and_outcomes.sql")];
-const TABLES: [&str; 5] = ["meta", "log", "tables", "outcomes", "discarded"];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../../../migrations/origin/sqlite/001_log_and_outcomes.sql"),
+    include_str!("../../../../migrations/origin/sqlite/002_deletions.sql"),
+];
+const TABLES: [&str; 8] =
+    ["meta", "log", "tables", "outcomes", "discarded", "deleted", "forgotten", "threatened"];
 
 /// The one row of `_hotcell_meta`.
 pub struct Meta {
+    /// An earlier release attached the file.
+    pub is_outdated: bool,
     /// VACUUM has renumbered the rows of the tables that have no key.
     pub renumbered: bool,
     pub origin: String,
@@ -39,10 +45,15 @@ fn format(connection: &Connection) -> Result<usize, Trouble> {
 }
 
 impl Meta {
-    /// `None` until the file has today's format.
+    /// `None` on a file that is not attached.
     pub fn read(connection: &Connection) -> Result<Option<Meta>, Trouble> {
-        let is_current = format(connection)? == MIGRATIONS.len();
-        Ok(is_current.then(|| Meta::query(connection)).transpose()?)
+        let format = format(connection)?;
+        Ok((format > 0).then(|| Meta::query(connection, format)).transpose()?)
+    }
+
+    /// Whether nothing has happened to the schema since capture was brought up to date.
+    pub fn describes(&self, schema_version: i64) -> bool {
+        self.schema_version == Some(schema_version) && !self.renumbered
     }
 
     /// Brings our tables to today's format, inside the caller's transaction.
@@ -58,13 +69,14 @@ impl Meta {
             connection.execute(sql, [found_journal_mode])?;
         }
         connection.execute("UPDATE _hotcell_meta SET format = ?1", [MIGRATIONS.len() as i64])?;
-        Ok(Meta::query(connection)?)
+        Ok(Meta::query(connection, MIGRATIONS.len())?)
     }
 
-    fn query(connection: &Connection) -> rusqlite::Result<Meta> {
+    fn query(connection: &Connection, format: usize) -> rusqlite::Result<Meta> {
         let sql = "SELECT rowid <> 2, origin, journal_mode, edition, schema_version, schema_hash FROM _hotcell_meta";
         connection.query_row(sql, [], |row| {
             Ok(Meta {
+                is_outdated: format < MIGRATIONS.len(),
                 renumbered: row.get(0)?,
                 origin: row.get(1)?,
                 journal_mode: row.get(2)?,

@@ -15,11 +15,13 @@ pub use definition::holds_null;
 pub use format::{Meta, detach, leave_wal};
 pub use survey::{Captured, Survey};
 
+use super::checkpoints::Writing;
 use super::file::{self, Open};
 use super::log;
 use super::trouble::Trouble;
 use crate::origin::OriginOptions;
-use crate::schema::{Map, Set, quote};
+use crate::schema::catalog::CatalogSpec;
+use crate::schema::{Catalog, Map, Set, quote};
 use survey::Objects;
 
 /// Starts the name of everything that we add to the file.
@@ -55,16 +57,28 @@ pub fn check_wanted(connection: &Connection, options: &OriginOptions) -> Result<
     }
 }
 
-/// Brings capture up to date. It takes the write lock only if there is something to write.
-pub fn refresh(
+/// The catalog that attaching would give, but for the origin's id.
+pub fn preview(connection: &Connection, options: &OriginOptions) -> Result<Catalog, Trouble> {
+    let _snapshot = Open::snapshot(connection)?;
+    Meta::read(connection)?;
+    check_wanted(connection, options)?;
+    let Survey { captured, skipped, is_utf16 } =
+        survey::survey(connection, &Objects::read(connection)?, |name| is_wanted(options, name))?;
+    let tables = captured.into_iter().map(|captured| captured.table.into()).collect();
+    Ok(CatalogSpec { tables, skipped, utf16: is_utf16, ..CatalogSpec::default() }.into())
+}
+
+/// Brings capture up to date. It takes the write lock, by `begin`, only if there is something to write.
+pub fn refresh<'a>(
     connection: &Connection,
+    begin: impl FnOnce() -> rusqlite::Result<Writing<'a>>,
     options: &OriginOptions,
     found_journal_mode: &str,
 ) -> Result<Capture, Trouble> {
     let snapshot = Open::snapshot(connection)?;
     if let Some(meta) = Meta::read(connection)?
-        && meta.schema_version == Some(schema_version(connection)?)
-        && !meta.renumbered
+        && !meta.is_outdated
+        && meta.describes(schema_version(connection)?)
     {
         let (capture, objects) = Capture::read(connection, meta, options)?;
         if capture.doubted(connection, &objects)?.is_empty() {
@@ -73,15 +87,19 @@ pub fn refresh(
     }
     drop(snapshot);
 
-    let transaction = Open::for_writing(connection)?;
+    let transaction = begin()?;
+    let version = schema_version(connection)?;
+    let only_upgrades =
+        Meta::read(connection)?.is_some_and(|meta| meta.is_outdated && meta.describes(version));
     let meta = Meta::migrate(connection, found_journal_mode)?;
     let (mut capture, objects) = Capture::read(connection, meta, options)?;
-    let doubted = capture.doubted(connection, &objects)?;
+    let mut doubted = capture.doubted(connection, &objects)?;
+    if only_upgrades {
+        // The earlier release's triggers have logged every change to the tables that it captured.
+        doubted.retain(|table| !capture.is_still_captured(table));
+    }
     // Another station may have done it all while we waited for the lock.
-    if doubted.is_empty()
-        && !capture.meta.renumbered
-        && capture.meta.schema_version == Some(schema_version(connection)?)
-    {
+    if doubted.is_empty() && capture.meta.describes(schema_version(connection)?) {
         return Ok(capture);
     }
     capture.install_triggers(connection, &objects)?;
@@ -122,6 +140,11 @@ impl Capture {
             is_wanted(options, name) || records.contains_key(name)
         })?;
         Ok((Capture { meta, survey, records }, objects))
+    }
+
+    fn is_still_captured(&self, table: &str) -> bool {
+        self.records.contains_key(table)
+            && self.survey.captured.iter().any(|captured| *captured.table.name == *table)
     }
 
     /// The tables whose rows may have changed, since the last refresh, in ways that the log does not show.

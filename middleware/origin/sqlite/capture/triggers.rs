@@ -1,4 +1,4 @@
-//! The triggers that log a table's changed keys.
+//! The triggers that log a table's changed keys, and record the deleted ones.
 //!
 //! They run inside other programs, so they are plain inserts of raw values that any SQLite understands.
 //! They name key and unique columns only, which leaves DROP COLUMN free to take any other.
@@ -13,6 +13,11 @@ use crate::schema::quote;
 
 /// Without an alias, a table called `new` would hide the trigger's own NEW.
 const VICTIM: &str = "_hotcell_victim";
+const POSITION: &str = "(SELECT max(seq) FROM _hotcell_log)";
+/// With `recursive_triggers`, a REPLACE fires the delete trigger, though its row lives on. Its policy then overrides
+/// this IGNORE, which blanks the deletion just recorded. No other policy ever reaches a delete trigger.
+const UNLESS_REPLACED: &str =
+    "INSERT OR IGNORE INTO _hotcell_deleted (id) SELECT max(id) FROM _hotcell_deleted;";
 
 pub struct Trigger {
     pub name: String,
@@ -32,38 +37,64 @@ pub fn for_table(table: &Definition, choice: KeyChoice<'_>, key: &[String]) -> O
     let log = format!("INSERT INTO _hotcell_log (table_name, {})", slots.join(", "));
     let parts = |row: &str| key.iter().map(|column| format!("{row}.{}", quote(column))).collect::<Vec<_>>();
     let entry = |row: &str| format!("{logged_name}, {}", parts(row).join(", "));
-    let trigger = |role: &str, event: &str, body: String| {
-        let name = format!("{PREFIX}{role}_{}", table.name);
-        Trigger { sql: format!("CREATE TRIGGER {} {event} ON {on} BEGIN {body} END", quote(&name)), name }
+    let trigger = |role: &str, event: &str, condition: &str, body: &[String]| {
+        let (name, body) = (format!("{PREFIX}{role}_{}", table.name), body.join(" "));
+        let when = if condition.is_empty() { String::new() } else { format!(" WHEN {condition}") };
+        Trigger {
+            sql: format!("CREATE TRIGGER {} {event} ON {on}{when} BEGIN {body} END", quote(&name)),
+            name,
+        }
     };
+    let record = format!("INSERT INTO _hotcell_deleted (position, table_name, {})", slots.join(", "));
+    let deleted = |row: &str| format!("{record} VALUES ({POSITION}, {});", entry(row));
     let differs = |(old, new)| format!("{old} IS NOT {new} COLLATE BINARY");
     let moved = parts("OLD").into_iter().zip(parts("NEW")).map(differs).collect::<Vec<_>>().join(" OR ");
-    let log_new = format!("{log} VALUES ({});", entry("NEW"));
-    let mut all = vec![
-        trigger("after_insert", "AFTER INSERT", log_new.clone()),
-        trigger(
-            "after_update",
-            "AFTER UPDATE",
-            format!("{log_new} {log} SELECT {} WHERE {moved};", entry("OLD")),
-        ),
-        trigger("after_delete", "AFTER DELETE", format!("{log} VALUES ({});", entry("OLD"))),
-    ];
+    let logged = |row: &str| format!("{log} VALUES ({});", entry(row));
 
     // REPLACE deletes the rows in its way without firing a trigger, so they are looked up beforehand.
     let mut lookup = Lookup { table, watched: BTreeSet::new(), chosen_rowid: None };
     let conditions = lookup.conditions(choice)?;
     let victims = |condition| format!("SELECT {} FROM {on} AS {VICTIM} WHERE {condition}", entry(VICTIM));
-    if !conditions.is_empty() {
-        let body: Vec<String> = conditions.iter().map(|found| format!("{log} {};", victims(found))).collect();
-        all.push(trigger("before_insert", "BEFORE INSERT", body.join(" ")));
+    let (mut before, mut after) = (Vec::new(), vec![logged("NEW")]);
+    if !conditions.is_empty() && reuses_keys(table, choice) {
+        // Only afterwards does it show whether they were replaced, or the write was ignored or turned into an update.
+        let threatened = format!("FROM _hotcell_threatened WHERE table_name = {logged_name}");
+        let (clear, key) = (format!("DELETE {threatened};"), &parts(VICTIM)[0]);
+        let is_gone =
+            format!("NOT EXISTS (SELECT 1 FROM {on} AS {VICTIM} WHERE {key} = _hotcell_threatened.key_1)");
+        before.push(clear.clone());
+        before.extend(
+            conditions.iter().map(|found| format!("INSERT INTO _hotcell_threatened {};", victims(found))),
+        );
+        before.push(format!("{log} SELECT table_name, key_1 {threatened};"));
+        after.extend([
+            format!("{record} SELECT {POSITION}, table_name, key_1 {threatened} AND {is_gone};"),
+            clear,
+        ]);
+    } else {
+        before.extend(conditions.iter().map(|found| format!("{log} {};", victims(found))));
+    }
+    let mut all = vec![
+        trigger("after_insert", "AFTER INSERT", "", &after),
+        trigger("after_move", "AFTER UPDATE", &moved, &[logged("OLD"), deleted("OLD"), deleted("NEW")]),
+        trigger("after_update", "AFTER UPDATE", "", &after),
+        trigger("after_delete", "AFTER DELETE", "", &[logged("OLD"), deleted("OLD"), UNLESS_REPLACED.into()]),
+    ];
+    if !before.is_empty() {
+        all.push(trigger("before_insert", "BEFORE INSERT", "", &before));
         if !lookup.watched.is_empty() {
             let watched = Vec::from_iter(lookup.watched).join(", ");
-            all.push(trigger("before_update", &format!("BEFORE UPDATE OF {watched}"), body.join(" ")));
+            all.push(trigger("before_update", &format!("BEFORE UPDATE OF {watched}"), "", &before));
         }
     }
     let probes =
         conditions.iter().map(|found| format!("SELECT EXISTS ({}) FROM {on} AS NEW", victims(found)));
     Some(Triggers { all, probes: probes.collect() })
+}
+
+/// Whether SQLite by itself gives a deleted row's key to a new one.
+fn reuses_keys(table: &Definition, key: KeyChoice<'_>) -> bool {
+    !matches!(key, KeyChoice::Index(_)) && !sql_text::has_words(&table.sql, &["AUTOINCREMENT"])
 }
 
 /// Builds the conditions under which a row stands in the way of NEW.

@@ -175,7 +175,7 @@ async fn a_locked_or_full_origin_decides_nothing() {
 
     let limit_pages = |pages: i64| {
         let limit = |attachment: &super::super::Attachment| {
-            Ok(attachment.writer.lock().pragma_update(None, "max_page_count", pages)?)
+            Ok(attachment.writer.lock().connection.pragma_update(None, "max_page_count", pages)?)
         };
         served.origin.shared.attached(limit).unwrap();
     };

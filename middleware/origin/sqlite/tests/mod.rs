@@ -2,6 +2,7 @@
 
 mod chains;
 mod commits;
+mod deletions;
 mod description;
 mod files;
 mod no_lost_change;
