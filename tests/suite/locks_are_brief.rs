@@ -15,7 +15,7 @@ on_every_origin!(every_list_in_a_commit_counts_toward_the_limit);
 fn config(limits: &str) -> String {
     format!(
         "[auth]\nsecret = '{SECRET}'\n[limits]\n{limits}\n\
-         [tables.item]\nread = true\nupdate = \":sub <> 'guest'\""
+         [tables.item]\nread = true\nupdate = \":sub <> 'guest' AND id < 1000\""
     )
 }
 
@@ -30,12 +30,16 @@ fn set_stock(id: i64, stock: i64) -> Json {
 /// A commit that asked for the lock would wait for it in vain, and get 503.
 async fn what_can_be_refused_without_a_lock_takes_none(kind: Kind) {
     let origin = Origin::new(kind, &samples::items(50_000)).await;
-    let launch = Launch::on(&origin).config(config("commit_time = '300ms'"));
+    let launch = Launch::on(&origin).config(config("commit_time = '1s'"));
     let (station, read_only) = (launch.clone().start().await, launch.args(["--read-only"]).start().await);
     let (guest, ann, ann_reading) = (user(&station, "guest"), user(&station, "ann"), user(&read_only, "ann"));
     let mut selection = json!({"table": "item", "where": "note LIKE '%zz%'"});
     selection["tag"] = ann.post("/v1/select", selection.clone()).await.json(200)["tag"].clone();
-    let heavy = json!({"selections": vec![selection.clone(); 5_000], "writes": set_stock(1, 0)});
+    let variant =
+        |n| json!({"table": "item", "where": format!("note LIKE '%zz{n}%'"), "tag": selection["tag"]});
+    let heavy = json!({"selections": Json::from_iter((0..5_000).map(variant)), "writes": set_stock(1, 0)});
+    let copies = |id| json!({"selections": vec![&selection; 5_000], "writes": set_stock(id, 0)});
+    let (of_anns_row, of_anothers_row) = (copies(1), copies(50_000));
     let mut numbered = heavy.clone();
     (numbered["client"], numbered["seq"]) = (json!("c"), json!(1));
     selection["where"] = json!("id = 1");
@@ -46,12 +50,13 @@ async fn what_can_be_refused_without_a_lock_takes_none(kind: Kind) {
     let writer = (kind == Kind::Sqlite).then(|| origin.connection());
     match &writer {
         Some(writer) => writer.execute_batch("BEGIN IMMEDIATE").unwrap(),
-        None => origin.execute("BEGIN; SELECT FROM item WHERE id = 1 FOR UPDATE").await,
+        None => origin.execute("BEGIN; SELECT FROM item WHERE id IN (1, 50000) FOR UPDATE").await,
     }
     for (http, commit, code) in [
         (&guest, &numbered, "forbidden"),
         (&ann_reading, &numbered, "forbidden"),
         (&ann, &deleting, "forbidden"),
+        (&ann, &of_anothers_row, "forbidden"),
         (&ann, &outdated, "conflict"),
         (&ann, &heavy, "too_slow"),
     ] {
@@ -62,6 +67,8 @@ async fn what_can_be_refused_without_a_lock_takes_none(kind: Kind) {
         Some(writer) => drop(writer),
         None => origin.execute("ROLLBACK").await,
     }
+
+    ann.post("/v1/commit", of_anns_row).await.json(200);
 
     // A rejection is kept all the same, so that no later copy applies.
     assert_eq!(ann.post("/v1/commit", numbered).await.json(422)["code"], "too_slow");

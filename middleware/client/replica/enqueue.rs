@@ -321,7 +321,10 @@ impl Replica {
             };
             rows.extend(values.0.iter().filter_map(|(name, operand)| {
                 let parent = table.columns[table.column_index(name)?].references.as_deref()?;
-                self.canonical(parent, std::slice::from_ref(writes::plain(operand)?))
+                self.canonical(
+                    parent,
+                    std::slice::from_ref(writes::plain(operand).filter(|key| !key.is_null())?),
+                )
             }));
         }
         rows

@@ -1,10 +1,11 @@
 //! What can be decided about a commit in a snapshot, before any lock is taken.
 
-use super::attempt::{Attempt, Precedent};
+use super::attempt::{Attempt, Precedent, Stop};
+use super::rule::WriteRule;
 use super::{Ruling, Transaction, identify, keeps_outcome, validate};
 use crate::origin::Rejection;
 use crate::origin::authority::Authority;
-use crate::schema::message::Commit;
+use crate::schema::message::{Commit, Write};
 
 pub enum Rehearsal {
     Decided(Ruling),
@@ -15,6 +16,21 @@ pub enum Rehearsal {
 /// Whether the commit may need no lock, or has selections, whose cost only running them shows.
 pub fn is_worth_rehearsing(commit: &Commit, authority: &Authority) -> bool {
     commit.writes.is_empty() || !commit.selections.is_empty() || validate::screen(commit, authority).is_err()
+}
+
+/// Only the first write can be judged without making any.
+async fn check<T: Transaction>(attempt: &mut Attempt<'_, T>) -> Result<(), Stop<T::Error>> {
+    attempt.validate().await?;
+    let Some(first @ (Write::Update { key, .. } | Write::Delete { key, .. })) = attempt.commit.writes.first()
+    else {
+        return Ok(());
+    };
+    let grant = attempt.authority.grant(first.table())?;
+    let sight = attempt.see(grant, &attempt.row_id(&grant.table, key)?).await?;
+    if sight.shown.values.is_none() {
+        return Ok(());
+    }
+    WriteRule::of(first, grant).before(attempt.transaction, &sight.stored).await
 }
 
 /// Writes nothing. The sender's earlier commits must have been decided before the snapshot was taken.
@@ -33,7 +49,7 @@ pub async fn rehearse<T: Transaction>(
         Precedent::MaybeDiscarded => Some(super::unknown().into()),
         Precedent::None => {
             attempt.transaction.savepoint().await?;
-            let validated = attempt.validate().await;
+            let validated = check(&mut attempt).await;
             attempt.end_savepoint(validated).await?.err()
         }
     };

@@ -40,7 +40,9 @@ impl<T: Transaction> Attempt<'_, T> {
             let detail = format!("row {first} has changed since it was read; run the transaction again");
             return Err(conflict(detail, changed));
         }
-        for read in &commit.selections {
+        // A transaction that selects in a loop lists the same selection many times.
+        let mut checked = Set::default();
+        for read in commit.selections.iter().filter(|read| checked.insert(serde_json::to_vec(read).ok())) {
             if !self.selection_stands(read).await? {
                 let table = &read.selection.table;
                 let detail = format!(

@@ -213,6 +213,14 @@ async fn with_a_postgres_origin() {
     check_releases(Kind::Postgres).await;
 }
 
+#[tokio::test]
+async fn a_released_origin_is_detached_whole_without_being_served_first() {
+    let origin = origin_from(Kind::Sqlite, &releases(Kind::Sqlite)[0]).await;
+    hotcell(["detach", &origin.source()]).run().await.exited(0);
+    assert_eq!(origin.integer("SELECT count(*) FROM sqlite_master WHERE name LIKE '%hotcell%'").await, 0);
+    assert_eq!(origin.query("PRAGMA journal_mode").await, [["delete".into()]]);
+}
+
 /// The origins, the store and reports refuse theirs in tests of their own.
 #[tokio::test]
 async fn a_newer_replica_is_refused_and_left_as_it_is() {

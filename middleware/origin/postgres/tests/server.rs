@@ -211,3 +211,14 @@ async fn a_commit_is_not_sent_before_snapshots_see_it() {
     tokio::join!(writer.run("UPDATE item SET n = 1"), watcher).0.unwrap();
     assert_eq!(station.catch_up().await.rows[&station.id("item", 1)].value("n"), Some(&1.into()));
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_first_start_that_gets_no_slot_leaves_nothing_behind() {
+    let cluster = Cluster::start();
+    let database = Database::within(&cluster.url, ITEMS).await;
+    database.run("SELECT pg_create_physical_replication_slot('s' || n) FROM generate_series(1, 64) n").await;
+    assert!(refusal(&database.url).await.contains("max_replication_slots"));
+    let ours = "SELECT (SELECT count(*) FROM pg_publication) + count(*) FROM pg_namespace WHERE nspname = '_hotcell'";
+    assert_eq!(database.text(ours).await, "0");
+}
