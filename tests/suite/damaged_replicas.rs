@@ -253,3 +253,21 @@ async fn a_reset_reads_a_sound_file_exactly_as_sqlite_does() {
     assert_eq!(device.offline(["status", "--reset-cache"]).json().await["unsaved"], json!(null));
     assert!(kept() == before && !beside(&device, "-damaged").exists());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_an_outbox_held_before_it_grew_is_found_when_the_rest_is_cut_off() {
+    let origin = Origin::new(Kind::Sqlite, NOTES).await;
+    let server = Server::start(&origin).await;
+    let device = Device::new(server.url());
+    let client = device.open().await;
+    client.pause().await;
+    for letter in ["a", "b", "c", "d", "e"] {
+        insert(&client, None, &letter.repeat(1_500)).await;
+    }
+    client.close().await;
+    let (root, bytes) =
+        (pages_of(&device.replica(), "_hotcell_outbox")[0], std::fs::read(device.replica()).unwrap());
+    std::fs::write(device.replica(), &bytes[..(root + 1) * PAGE_BYTES]).unwrap();
+    let status = device.offline(["status", "--reset-cache"]).json().await;
+    assert!(status["conflicts"] == 1 && status["unsaved"].is_string(), "{status}");
+}

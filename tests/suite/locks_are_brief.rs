@@ -15,7 +15,7 @@ on_every_origin!(every_list_in_a_commit_counts_toward_the_limit);
 fn config(limits: &str) -> String {
     format!(
         "[auth]\nsecret = '{SECRET}'\n[limits]\n{limits}\n\
-         [tables.item]\nread = true\nupdate = \":sub <> 'guest' AND id < 1000\""
+         [tables.item]\nread = 'id <> 49999'\nupdate = \":sub <> 'guest' AND id < 1000\""
     )
 }
 
@@ -39,7 +39,7 @@ async fn what_can_be_refused_without_a_lock_takes_none(kind: Kind) {
         |n| json!({"table": "item", "where": format!("note LIKE '%zz{n}%'"), "tag": selection["tag"]});
     let heavy = json!({"selections": Json::from_iter((0..5_000).map(variant)), "writes": set_stock(1, 0)});
     let copies = |id| json!({"selections": vec![&selection; 5_000], "writes": set_stock(id, 0)});
-    let (of_anns_row, of_anothers_row) = (copies(1), copies(50_000));
+    let [of_anns_row, of_anothers_row, of_a_hidden_row] = [1, 50_000, 49_999].map(copies);
     let mut numbered = heavy.clone();
     (numbered["client"], numbered["seq"]) = (json!("c"), json!(1));
     selection["where"] = json!("id = 1");
@@ -50,13 +50,14 @@ async fn what_can_be_refused_without_a_lock_takes_none(kind: Kind) {
     let writer = (kind == Kind::Sqlite).then(|| origin.connection());
     match &writer {
         Some(writer) => writer.execute_batch("BEGIN IMMEDIATE").unwrap(),
-        None => origin.execute("BEGIN; SELECT FROM item WHERE id IN (1, 50000) FOR UPDATE").await,
+        None => origin.execute("BEGIN; SELECT FROM item WHERE id IN (1, 49999, 50000) FOR UPDATE").await,
     }
     for (http, commit, code) in [
         (&guest, &numbered, "forbidden"),
         (&ann_reading, &numbered, "forbidden"),
         (&ann, &deleting, "forbidden"),
         (&ann, &of_anothers_row, "forbidden"),
+        (&ann, &of_a_hidden_row, "conflict"),
         (&ann, &outdated, "conflict"),
         (&ann, &heavy, "too_slow"),
     ] {

@@ -162,13 +162,24 @@ async fn a_devices_own_rows_are_followed_from_their_insert(kind: Kind) {
     assert_eq!(office.rows(JOBS_WITH_NOTES).await[2], json!(["tap", "open", 0]));
 }
 
+/// Parts a script where the station is to catch up.
+const THEN: &str = "; THEN ";
+
 /// Whether a finished job 6, and its note, are still applied after the office has run `sql`.
 async fn outlives(kind: Kind, sql: &str) -> bool {
     let office = Office::new(kind).await;
     let phone = office.phone_with_every_job().await;
     phone.pause().await;
     finish(&phone, 6).await;
-    office.origin.execute(sql).await;
+    for step in sql.split(THEN) {
+        office.origin.execute(step).await;
+        let latest = json!({"rows": [], "latest": true});
+        let station = office.stations[0].http().token(&ann());
+        eventually("the station has seen it", async || {
+            station.post("/v1/read", latest.clone()).await.status == 200
+        })
+        .await;
+    }
     let conflicts = office.drain(&phone).await;
     let applied = "SELECT (SELECT count(*) FROM job WHERE status = 'done') + count(*) FROM note";
     let applied = office.origin.integer(applied).await;
@@ -179,6 +190,12 @@ async fn outlives(kind: Kind, sql: &str) -> bool {
 #[tokio::test(flavor = "multi_thread")]
 async fn sqlite_has_many_ways_to_keep_a_row_and_to_give_its_key_away() {
     let another = "INSERT INTO job (team, title) VALUES ('north', 'drain')";
+    let rebuild = |kept: &str| {
+        format!(
+            "PRAGMA foreign_keys = OFF; BEGIN; CREATE TABLE new (id INTEGER PRIMARY KEY, team TEXT, title TEXT, status TEXT);
+             INSERT INTO new SELECT * FROM job WHERE {kept}; DROP TABLE job; ALTER TABLE new RENAME TO job; COMMIT"
+        )
+    };
     for (sql, survives) in [
         ("REPLACE INTO job VALUES (6, 'north', 'new boiler', 'open')".to_owned(), true),
         (
@@ -198,6 +215,22 @@ async fn sqlite_has_many_ways_to_keep_a_row_and_to_give_its_key_away() {
         (format!("UPDATE OR REPLACE job SET title = 'boiler' WHERE id = 5; {another}"), false),
         (format!("UPDATE job SET id = 1 WHERE id = 6; {another}"), false),
         ("UPDATE OR REPLACE job SET rowid = 6 WHERE id = 5".into(), false),
+        (format!("{}{THEN}UPDATE job SET status = 'late'", rebuild("TRUE")), true),
+        (format!("{}{THEN}{another}", rebuild("id < 6")), false),
+        (
+            format!(
+                "{}{THEN}{another}; {}",
+                rebuild("FALSE"),
+                "REPLACE INTO job VALUES (6, 'north', 'tap', 'open')"
+            ),
+            false,
+        ),
+        (
+            format!(
+                "ALTER TABLE job RENAME TO old{THEN}DELETE FROM old WHERE id = 6; ALTER TABLE old RENAME TO job; {another}"
+            ),
+            false,
+        ),
     ] {
         assert_eq!(outlives(Kind::Sqlite, &sql).await, survives, "{sql}");
     }
@@ -207,16 +240,52 @@ async fn sqlite_has_many_ways_to_keep_a_row_and_to_give_its_key_away() {
 #[ignore = "needs PostgreSQL"]
 async fn postgres_has_many_ways_to_keep_a_row_and_to_give_its_key_away() {
     let another = "INSERT INTO job VALUES (6, 'north', 'drain', 'open')";
+    let replace = "ALTER TABLE job RENAME TO old; CREATE TABLE job (LIKE old INCLUDING ALL); DROP TABLE old CASCADE; \
+                   ALTER TABLE note ADD FOREIGN KEY (job) REFERENCES job";
     let many = "INSERT INTO job SELECT n FROM generate_series(100, 50200) n";
     for (sql, survives) in [
         ("INSERT INTO job (id) VALUES (6) ON CONFLICT (id) DO UPDATE SET status = 'late'".to_owned(), true),
         (format!("{many}; UPDATE job SET status = 'late' WHERE id = 6"), true),
         (format!("UPDATE job SET id = 1 WHERE id = 6; {another}"), false),
         (format!("TRUNCATE job CASCADE; {another}"), false),
+        (format!("ALTER TABLE job ALTER status TYPE varchar(9){THEN}UPDATE job SET status = 'late'"), true),
+        (format!("{replace}{THEN}{another}"), false),
         (format!("{many}; DELETE FROM job WHERE id = 6; {another}"), false),
     ] {
         assert_eq!(outlives(Kind::Postgres, &sql).await, survives, "{sql}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL"]
+async fn after_a_gap_in_postgres_feed_only_keys_that_can_have_been_reused_are_doubted() {
+    let tables = ["numbered", "generated", "kept"];
+    let mut sql = "CREATE TABLE numbered (id int PRIMARY KEY, a text, b text); CREATE TABLE kept (LIKE numbered INCLUDING ALL);
+                   CREATE TABLE generated (id serial PRIMARY KEY, a text, b text);".to_owned();
+    sql.extend(tables.map(|table| format!("INSERT INTO {table} VALUES (1), (2);")));
+    let origin = Origin::new(Kind::Postgres, &sql).await;
+    let mut station = Server::start(&origin).await;
+    let device = Device::new(station.url());
+    for table in tables {
+        device.command(["get", table, "1"]).json().await;
+    }
+    for table in tables {
+        let write = json!({"op": "update", "table": table, "key": [1], "set": {"a": "mine"}});
+        device.offline(["commit", "-"]).stdin(json!({"writes": [write]}).to_string()).json().await;
+    }
+    station.terminate().await;
+    let office = "DELETE FROM numbered; INSERT INTO numbered VALUES (1, NULL, 'new');
+                  DELETE FROM generated WHERE id = 2; UPDATE generated SET b = 'theirs'; UPDATE kept SET b = 'theirs'";
+    origin.execute(office).await;
+    let counted = "SELECT n_tup_del FROM pg_stat_user_tables WHERE relname = 'numbered'";
+    eventually_eq("the server has counted the deletions", 2, async || origin.integer(counted).await).await;
+    station.restart().await;
+    assert_eq!(device.command(["sync"]).json().await["conflicts"], 1);
+    let rows = tables.map(|table| format!("SELECT a, b FROM {table} WHERE id = 1")).join(" UNION ALL ");
+    assert_eq!(
+        json!(origin.query(&rows).await),
+        json!([[null, "new"], ["mine", "theirs"], ["mine", "theirs"]])
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::attempt::{Attempt, Stop, follows};
 use super::kept::Passage;
 use super::rule::WriteRule;
-use super::validate::conflict;
+use super::validate::absent;
 use super::{Refusal, Transaction};
 use crate::origin::authority::Grant;
 use crate::schema::message::{TransactionId, Write};
@@ -132,8 +132,7 @@ impl<T: Transaction> Attempt<'_, T> {
         }
         let sight = self.see(grant, id).await?;
         let (Some(held), Some(_)) = (&sight.stored.values, &sight.shown.values) else {
-            let detail = format!("row {id} does not exist, so it cannot be updated; insert it instead");
-            return Err(conflict(detail, vec![id.clone()]));
+            return Err(absent(id));
         };
         rule.before(self.transaction, &sight.stored).await?;
         for (index, amount) in &mut values[first_amount..] {

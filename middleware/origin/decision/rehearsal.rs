@@ -28,7 +28,8 @@ async fn check<T: Transaction>(attempt: &mut Attempt<'_, T>) -> Result<(), Stop<
     let grant = attempt.authority.grant(first.table())?;
     let sight = attempt.see(grant, &attempt.row_id(&grant.table, key)?).await?;
     if sight.shown.values.is_none() {
-        return Ok(());
+        let is_update = matches!(first, Write::Update { .. });
+        return if is_update { Err(validate::absent(&sight.stored.id)) } else { Ok(()) };
     }
     WriteRule::of(first, grant).before(attempt.transaction, &sight.stored).await
 }

@@ -83,6 +83,14 @@ impl<T: Transaction> Attempt<'_, T> {
     }
 }
 
+/// Alike for a row that the caller may not read.
+pub fn absent<E>(id: &RowId) -> Stop<E> {
+    let detail = format!(
+        "row {id} does not exist, or is not yours to see, so it cannot be updated; insert it if it is new"
+    );
+    conflict(detail, vec![id.clone()])
+}
+
 pub fn conflict<E>(detail: String, rows: Vec<RowId>) -> Stop<E> {
     Stop::Rejected(Rejection { problem: Problem::new(Code::Conflict, detail), rows })
 }

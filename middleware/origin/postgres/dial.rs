@@ -108,6 +108,7 @@ impl Dialer {
 
 async fn encrypt(tls: &Tls, endpoint: &Endpoint, socket: TcpStream) -> Result<Channel, Fault> {
     let stream = tls.shake_hands(&endpoint.host, socket).await;
-    let stream = stream.map_err(|error| Fault::Lost(format!("TLS failed: {error}")))?;
+    let failed = |error| Fault::Lost(format!("TLS failed: {error}; see to sslmode and sslrootcert"));
+    let stream = stream.map_err(failed)?;
     Ok(Channel { binding: tls::channel_binding(&stream), wire: Wire::new(stream), tls_fault: None })
 }

@@ -187,13 +187,18 @@ pub async fn has_state(connection: &Connection, state: &str) -> Result<bool, Fau
     Ok(!connection.rows(&format!("SELECT FROM pg_namespace WHERE nspname = '{state}'")).await?.is_empty())
 }
 
+/// The names of the stations' slots.
+pub async fn slots(connection: &Connection, state: &str) -> Result<Vec<String>, Fault> {
+    let sql = format!(
+        "SELECT slot_name FROM pg_replication_slots WHERE database = current_database() AND slot_name ~ '^{state}_[0-9a-f]{{8}}$'"
+    );
+    connection.rows(&sql).await?.iter().map(|row| field(row, 0)).collect()
+}
+
 pub async fn uninstall(connection: &Connection, address: &Address, keep_state: bool) -> Result<(), Fault> {
     let state = &address.state;
-    let slots = format!(
-        "SELECT FROM pg_replication_slots WHERE database = current_database() AND slot_name ~ '^{state}_[0-9a-f]{{8}}$'"
-    );
     let deadline = tokio::time::Instant::now() + SLOT_LINGER;
-    while !connection.rows(&slots).await?.is_empty() {
+    while !slots(connection, state).await?.is_empty() {
         if tokio::time::Instant::now() > deadline {
             return Err(Fault::Lost(
                 "a station is serving this database, and would attach again; stop it first".into(),

@@ -22,6 +22,7 @@ pub struct ServedColumn {
 
 pub struct Served {
     pub table: Arc<Table>,
+    pub oid: u32,
     /// Quoted.
     pub schema: String,
     /// Qualified and quoted.
@@ -195,6 +196,7 @@ impl Layout {
         let numeric = relation.columns.iter().filter(|column| column.kind() == Kind::Numeric);
         self.numeric_types.extend(numeric.map(|column| column.declared.clone()));
         let served = Arc::new(Served {
+            oid: relation.oid,
             source: relation.source(),
             schema: quote(&relation.schema),
             sql_name: relation.sql_name(),

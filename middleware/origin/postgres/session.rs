@@ -52,6 +52,10 @@ impl Session {
         let connection = Connection::open(&shared.address).await?;
         let publication = install::install(&connection, &shared.address).await?;
         connection.run(&format!("SET lock_timeout = '1s'; {PREPARE_FINGERPRINT}")).await?;
+        // Whatever ended a station's own feed may have ended the others' too, so only a first start relies on them.
+        let is_first = shared.layout.read().catalog.origin.is_empty();
+        let others =
+            if is_first { install::slots(&connection, &shared.address.state).await? } else { Vec::new() };
         let stream = {
             let mut opening = std::pin::pin!(Stream::open(&shared.address, &connection.server));
             loop {
@@ -80,6 +84,10 @@ impl Session {
             sleep(VOUCH_PERIOD / 10).await;
         }
         session.survey().await?;
+        let still_following = install::slots(&session.connection, &session.shared.address.state).await?;
+        if !others.iter().any(|slot| still_following.contains(slot)) {
+            session.pending.deleted.note_gap(&session.layout);
+        }
         Ok(session)
     }
 
@@ -229,6 +237,7 @@ impl Session {
         }
         publication.check_since(&self.publication, &layout)?;
         self.publication = publication;
+        self.pending.deleted.note_replaced(&self.layout, &layout);
         let changed = layout.changed_since(&self.layout);
         changed.iter().for_each(|table| self.pending.doubt(table));
         let moved = !changed.is_empty() || !Arc::ptr_eq(&layout.catalog, &self.layout.catalog);

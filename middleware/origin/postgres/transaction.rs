@@ -214,12 +214,12 @@ impl<'a> Open<'a> {
     async fn recorded_fates(&mut self, seen: Position, claims: &[&Claim<'_>]) -> Result<Vec<Fate>, Fault> {
         let horizon = take_horizon(&mut self.run(horizon::QUERY).await?, self.connection)?;
         let is_foreign = !mark::share_timeline(seen.mark, horizon.end.mark) || seen.seq > horizon.end.seq;
-        let (shared, state) = (self.shared, &self.layout.state);
+        let (shared, layout) = (self.shared, self.layout);
         let asking = async {
             shared.deletions.recorded_up_to(shared.demand.cover(&horizon).seq).await;
             shared
                 .readers
-                .with(async |connection| deletions::fates(connection, state, claims, is_foreign).await)
+                .with(async |connection| deletions::fates(connection, layout, claims, is_foreign).await)
                 .await
         };
         let patience = self.deadline.as_ref().map_or(LOCK_WAIT, |deadline| deadline.remaining() / 2);

@@ -8,12 +8,15 @@ CREATE TABLE _hotcell_deleted (
 );
 CREATE INDEX _hotcell_deleted_by_key ON _hotcell_deleted (table_name, key_1, position);
 
--- The latest position among each table's deletions that were trimmed.
+-- Deletions up to a position that are not listed one by one. With `above`, a migration left no key greater than
+-- that. Without, any row may have gone: the record was trimmed, or nothing kept it.
 CREATE TABLE _hotcell_forgotten (
     table_name TEXT NOT NULL,
-    position INTEGER NOT NULL
+    position INTEGER NOT NULL,
+    above INTEGER
 );
-CREATE UNIQUE INDEX _hotcell_forgotten_by_table ON _hotcell_forgotten (table_name);
+CREATE INDEX _hotcell_forgotten_by_table ON _hotcell_forgotten (table_name, position);
+INSERT INTO _hotcell_forgotten SELECT name, (SELECT max(seq) + 1 FROM _hotcell_log), NULL FROM _hotcell_tables;
 
 -- During a write, the rows that stand in its way. A REPLACE deletes those without firing a trigger.
 CREATE TABLE _hotcell_threatened (

@@ -221,6 +221,17 @@ async fn a_released_origin_is_detached_whole_without_being_served_first() {
     assert_eq!(origin.query("PRAGMA journal_mode").await, [["delete".into()]]);
 }
 
+#[tokio::test]
+async fn a_changed_row_that_was_held_before_deletions_were_recorded_is_doubted() {
+    let origin = origin_from(Kind::Sqlite, &releases(Kind::Sqlite)[0]).await;
+    let position = "SELECT printf('%x-%x', seq, mark) FROM _hotcell_log ORDER BY seq DESC LIMIT 1";
+    let row = json!({"table": "account", "key": [1], "tag": "98814ae73495a53b03"});
+    let commit = json!({"writes": [{"op": "update", "table": "account", "key": [1], "set": {"rate": 2}}],
+                        "held": {"position": origin.query(position).await[0][0], "rows": [row]}});
+    let reply = Server::start(&origin).await.http().post("/v1/commit", commit).await.json(409);
+    assert!(reply["detail"].as_str().unwrap().contains("may have been deleted"), "{reply}");
+}
+
 /// The origins, the store and reports refuse theirs in tests of their own.
 #[tokio::test]
 async fn a_newer_replica_is_refused_and_left_as_it_is() {

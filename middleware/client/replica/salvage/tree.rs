@@ -47,11 +47,13 @@ pub fn read<T>(pages: &Pages, root: usize, parse: impl Fn(i64, &[Value]) -> Opti
     if !found.is_whole {
         let is_unplaced = |page: &usize| !visited.contains(page) && pages.is_below(*page, root).is_none();
         to_search.extend((2..=pages.count()).filter(is_unplaced));
+        // A root that has split still holds what it was before, which may be the only copy left.
+        to_search.extend(Some(root).filter(|root| !Page::parse(&pages.read(*root), 0).children.is_empty()));
     }
     for bytes in to_search.into_iter().map(|number| pages.read(number)) {
         let page = Page::parse(&bytes, 0);
         let anywhere = (0..PAGE_BYTES).filter_map(|offset| Cell::parse(&bytes, TABLE_LEAF, offset));
-        let cells = if page.is_sound { page.cells } else { anywhere.collect() };
+        let cells = if page.is_sound && page.children.is_empty() { page.cells } else { anywhere.collect() };
         found.strays.extend(cells.iter().filter_map(row_of));
     }
     found.rows.sort_by_key(|(rowid, _)| *rowid);

@@ -333,11 +333,11 @@ async fn the_record_of_deletions_is_bounded_and_says_which_table_it_has_forgotte
     let (position, tag) = (station.position, station.get("account", 1).await.tag());
     let commit = json!({"writes": [add(1, 1)], "held": {"position": position, "rows": [{"table": "account", "key": [1], "tag": tag}]}});
     database.run("DELETE FROM account WHERE id = 1; INSERT INTO account VALUES (1, 0)").await;
-    database.run("INSERT INTO _hotcell.deleted SELECT 'card', n, pg_current_wal_insert_lsn() - '0/0' + n FROM generate_series(1, 100000) n").await;
+    database.run("INSERT INTO _hotcell.deleted SELECT 'card', 2 * n + 1, pg_current_wal_insert_lsn() - '0/0' + n FROM generate_series(1, 100000) n").await;
     station.catch_up().await;
     station.origin.shared.trim_due.notify_one();
     database
-        .until("(SELECT array_agg(key_hash) = '{0}' FROM _hotcell.deleted WHERE table_name = 'account')")
+        .until("(SELECT array_agg(key_hash) = '{0}' FROM _hotcell.deleted WHERE table_name = 'account' AND key_hash <> 2)")
         .await;
     assert_eq!(code(&station.commit(commit).await), Some(Code::Conflict));
 }

@@ -17,11 +17,11 @@ pub use survey::{Captured, Survey};
 
 use super::checkpoints::Writing;
 use super::file::{self, Open};
-use super::log;
 use super::trouble::Trouble;
+use super::{deletions, log};
 use crate::origin::OriginOptions;
 use crate::schema::catalog::CatalogSpec;
-use crate::schema::{Catalog, Map, Set, quote};
+use crate::schema::{Catalog, Map, Set, Table, quote};
 use survey::Objects;
 
 /// Starts the name of everything that we add to the file.
@@ -96,16 +96,23 @@ pub fn refresh<'a>(
     let mut doubted = capture.doubted(connection, &objects)?;
     if only_upgrades {
         // The earlier release's triggers have logged every change to the tables that it captured.
-        doubted.retain(|table| !capture.is_still_captured(table));
+        let tables = capture.tables();
+        doubted.retain(|name| !(capture.records.contains_key(name) && tables.contains_key(&**name)));
     }
     // Another station may have done it all while we waited for the lock.
     if doubted.is_empty() && capture.meta.describes(schema_version(connection)?) {
         return Ok(capture);
     }
+    let migrated: Vec<&String> =
+        doubted.iter().filter(|table| capture.records.contains_key(*table)).collect();
     capture.install_triggers(connection, &objects)?;
     capture.store(connection)?;
     doubted.iter().try_for_each(|table| log::doubt(connection, table))?;
     log::tick(connection)?;
+    let tables = capture.tables();
+    migrated
+        .into_iter()
+        .try_for_each(|name| deletions::note_migration(connection, name, tables.get(&**name).copied()))?;
     transaction.commit()?;
     Ok(capture)
 }
@@ -142,9 +149,8 @@ impl Capture {
         Ok((Capture { meta, survey, records }, objects))
     }
 
-    fn is_still_captured(&self, table: &str) -> bool {
-        self.records.contains_key(table)
-            && self.survey.captured.iter().any(|captured| *captured.table.name == *table)
+    fn tables(&self) -> Map<&str, &Table> {
+        self.survey.captured.iter().map(|captured| (&*captured.table.name, &captured.table)).collect()
     }
 
     /// The tables whose rows may have changed, since the last refresh, in ways that the log does not show.
