@@ -9,7 +9,7 @@ use super::connection::Fault;
 use super::relation::{Attribute, Relation};
 use super::types::Kind;
 use crate::schema::catalog::CatalogSpec;
-use crate::schema::{Catalog, Column, Dialect, Map, Row, Set, Skipped, Table, TableSpec, Value, quote};
+use crate::schema::{Catalog, Column, Dialect, Key, Map, Row, Set, Skipped, Table, TableSpec, Value, quote};
 
 pub struct ServedColumn {
     pub kind: Kind,
@@ -46,6 +46,11 @@ impl Served {
     pub fn row(&self, row: &SimpleQueryRow) -> Result<Row, Fault> {
         let values = (0..self.columns.len()).map(|index| self.value(row, index, index));
         Ok(Row::present(self.table.clone(), values.collect::<Result<_, _>>()?))
+    }
+
+    /// Reads a key that was selected with [`Self::key_list`].
+    pub fn key(&self, row: &SimpleQueryRow) -> Result<Key, Fault> {
+        self.table.key_indexes().iter().enumerate().map(|(at, index)| self.value(row, at, *index)).collect()
     }
 
     pub fn key_list(&self) -> String {

@@ -44,6 +44,8 @@ pub struct Open<'a> {
     followed: bool,
     /// The rows read since the last write, whose triggers may have changed any of them.
     rows: Map<RowId, Option<Arc<Row>>>,
+    /// Whether such a row matches, by table and rule.
+    verdicts: Map<(Arc<str>, Filter), Map<RowId, bool>>,
     /// The rows that were read without a lock, as they were before this commit.
     glanced: Map<RowId, Option<Arc<Row>>>,
     /// The rows that this commit has written, until they have been read again.
@@ -122,6 +124,7 @@ impl<'a> Open<'a> {
             footprint,
             followed: false,
             rows,
+            verdicts: Map::default(),
             glanced,
             written: Vec::new(),
             writes: 0,
@@ -171,8 +174,25 @@ impl<'a> Open<'a> {
         self.connection.run(sql).await
     }
 
-    async fn gives_a_row(&mut self, sql: &str) -> Step<bool, Fault> {
-        Ok(self.run(sql).await.map_err(blame_filter)?.pop().is_some_and(|rows| !rows.is_empty()))
+    /// Whether each of these rows matches.
+    async fn judge(
+        &mut self,
+        table: &Table,
+        ids: Vec<RowId>,
+        filter: &Filter,
+    ) -> Step<Map<RowId, bool>, Fault> {
+        let (served, condition) = (self.served(table)?, sql::filter(self.layout, table, filter)?);
+        let keys = sql::keys(self.layout, served, ids.iter().map(|id| &*id.key));
+        let sql = format!("SELECT {} FROM {} WHERE {keys} AND {condition}", served.key_list(), served.source);
+        let mut verdicts: Map<RowId, bool> = ids.into_iter().map(|id| (id, false)).collect();
+        for found in &self.run(&sql).await.map_err(blame_filter)?.pop().unwrap_or_default() {
+            verdicts.insert(table.row_id(&served.key(found)?)?, true);
+        }
+        Ok(verdicts)
+    }
+
+    fn forget_rows(&mut self) {
+        (self.rows, self.verdicts) = Default::default();
     }
 
     /// Runs statements that give users' rows, and rejects the commit if those are too large.
@@ -264,7 +284,7 @@ impl<'a> Open<'a> {
             recalled.join(" AND "),
             next.sql
         );
-        self.rows.clear();
+        self.forget_rows();
         let mut results = self
             .run(&sql)
             .await
@@ -272,8 +292,7 @@ impl<'a> Open<'a> {
         self.rows = next.take(&mut results).map_err(decision::Fault::Failed)?;
         let (stored, returned) = (results.pop().unwrap_or_default(), results.pop().unwrap_or_default());
         let Some(returned) = returned.first() else { return Ok(None) };
-        let part = |(at, index): (usize, &usize)| served.value(returned, at, *index);
-        let key: Key = table.key_indexes().iter().enumerate().map(part).collect::<Result<_, _>>()?;
+        let key = served.key(returned)?;
         let id = table.row_id(&key)?;
         match stored.first() {
             Some(row) => _ = self.rows.insert(id.clone(), Some(Arc::new(served.row(row)?))),
@@ -338,10 +357,18 @@ impl Transaction for Open<'_> {
             Verdict::Unsure => {}
             verdict => return Ok(verdict == Verdict::Yes),
         }
-        let (served, filter) = (self.served(&row.table)?, sql::filter(self.layout, &row.table, filter)?);
-        let sql =
-            format!("SELECT FROM {} WHERE {} AND {filter}", served.source, self.key_is(served, &row.id.key));
-        self.gives_a_row(&sql).await
+        let question = (row.id.table.clone(), filter.clone());
+        let known = self.verdicts.get(&question);
+        if let Some(matches) = known.and_then(|known| known.get(&row.id)) {
+            return Ok(*matches);
+        }
+        // The other rows at hand are likely to be tested next, so the first test takes them along.
+        let others = known.is_none().then(|| self.rows.keys()).into_iter().flatten();
+        let ids = others.filter(|id| id.table == row.id.table).chain([&row.id]).cloned().collect();
+        let verdicts = self.judge(&row.table, ids, filter).await?;
+        let matches = verdicts.get(&row.id) == Some(&true);
+        self.verdicts.entry(question).or_default().extend(verdicts);
+        Ok(matches)
     }
 
     async fn freeze(&mut self, table: &Arc<Table>, rule: &Filter) -> Step<(), Fault> {
@@ -354,7 +381,8 @@ impl Transaction for Open<'_> {
         let (served, frozen) = (self.served(&row.table)?, self.frozen.take().ok_or_else(Fault::garbled)?);
         let matches = match rule.matches(row, &NoSets) {
             Verdict::Unsure => {
-                self.gives_a_row(&frozen.test(served, &self.key_is(served, &row.id.key))).await?
+                let test = frozen.test(served, &self.key_is(served, &row.id.key));
+                self.run(&test).await.map_err(blame_filter)?.pop().is_some_and(|rows| !rows.is_empty())
             }
             verdict => verdict == Verdict::Yes,
         };
@@ -446,7 +474,7 @@ impl Transaction for Open<'_> {
         self.queued += "ROLLBACK TO member; RELEASE member;";
         self.deadline.iter_mut().for_each(Deadline::forget_settings);
         self.before_write.clear();
-        self.rows.clear();
+        self.forget_rows();
         self.written.clear();
         Ok(())
     }
