@@ -78,7 +78,7 @@ async fn a_body_is_bounded_before_and_after_decompression() {
 
 #[tokio::test]
 async fn rows_and_nesting_are_bounded() {
-    let (origin, server) = start("").await;
+    let (origin, server) = start("commit_time = '1m'").await;
     let http = user(&server, "a");
     let rows = |count: i64| (0..count).map(|key| json!({"table": "item", "key": [key]})).collect::<Json>();
     assert_eq!(http.post("/v1/read", json!({"rows": rows(10_000)})).await.status, 200);

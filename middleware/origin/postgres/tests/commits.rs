@@ -339,5 +339,8 @@ async fn the_record_of_deletions_is_bounded_and_says_which_table_it_has_forgotte
     database
         .until("(SELECT array_agg(key_hash) = '{0}' FROM _hotcell.deleted WHERE table_name = 'account' AND key_hash <> 2)")
         .await;
+    // The commit waits for the feed, which goes on only while it is read.
+    let mut feed = std::mem::replace(&mut station.feed, mpsc::channel(1).1);
+    tokio::spawn(async move { while feed.recv().await.is_some() {} });
     assert_eq!(code(&station.commit(commit).await), Some(Code::Conflict));
 }
