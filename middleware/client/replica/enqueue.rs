@@ -213,10 +213,8 @@ impl Replica {
 
     /// The number of the latest position at which the held version was current, also by the running term.
     fn current_at(&self, id: &RowId) -> Result<u64> {
-        let by_pin = self.state.pins.holding(&id.table, &self.memberships(id)?).any(|pin| pin.live);
-        let by_lease =
-            self.state.held.get(id).is_some_and(|held| self.is_leased(&held.validity, self.now_ms()));
-        let by_term = self.running_term().filter(|_| by_pin || by_lease).map_or(0, |term| term.position.seq);
+        let is_followed = self.has_live_pin(id)? || self.has_running_lease(id);
+        let by_term = self.running_term().filter(|_| is_followed).map_or(0, |term| term.position.seq);
         Ok(self.known_at(id)?.max(by_term))
     }
 

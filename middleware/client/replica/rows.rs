@@ -159,6 +159,14 @@ impl Replica {
         Ok(held.max(pinned).max(self.state.recent.mark(&Subject::Row(id.clone())).installed))
     }
 
+    pub(super) fn has_live_pin(&self, id: &RowId) -> Result<bool> {
+        Ok(self.state.pins.holding(&id.table, &self.memberships(id)?).any(|pin| pin.live))
+    }
+
+    pub(super) fn has_running_lease(&self, id: &RowId) -> bool {
+        self.state.held.get(id).is_some_and(|held| self.is_leased(&held.validity, self.now_ms()))
+    }
+
     pub(super) fn is_pinned(&self, id: &RowId) -> Result<bool> {
         let by_whole = self.state.pins.whole(&id.table).is_some_and(|pin| !pin.holds_nothing());
         Ok(by_whole || !self.memberships(id)?.is_empty())

@@ -119,10 +119,7 @@ impl Replica {
     /// A row that comes as expired is as its commit stored it, and may be older than the decision's position.
     fn install_decided(&mut self, arrival: Arrival, place: Place) -> Result<()> {
         let (id, is_exact) = (arrival.row.id.clone(), arrival.freshness != Freshness::Expired);
-        let memberships = self.memberships(&id)?;
-        let by_pin = self.state.pins.holding(&id.table, &memberships).any(|pin| pin.live);
-        let by_lease =
-            self.state.held.get(&id).is_some_and(|held| self.is_leased(&held.validity, self.now_ms()));
+        let (by_pin, by_lease) = (self.has_live_pin(&id)?, self.has_running_lease(&id));
         // Once the term has got this far, a live pin or a running lease has the row as it is.
         let is_reached = self.running_term().is_some_and(|term| term.position.seq >= place.position.seq);
         if is_reached && (by_pin || by_lease && !is_exact) {

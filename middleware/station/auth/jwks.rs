@@ -5,7 +5,6 @@ use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
-use reqwest::header::USER_AGENT;
 use serde::Deserialize;
 use serde_json::Value as Json;
 
@@ -147,7 +146,6 @@ impl Jwks {
         }
         let describe = |error: reqwest::Error| cause_of(&error.without_url());
         let request = self.client.get(self.url.expose()).timeout(FETCH_TIME);
-        let request = request.header(USER_AGENT, concat!("hotcell/", env!("CARGO_PKG_VERSION")));
         let mut response = request.send().await.map_err(describe)?;
         if !response.status().is_success() {
             return Err(format!("it answered {}", response.status()));
